@@ -1,0 +1,53 @@
+const BUCKET_SLOTS = 8
+const EMPTY = 0
+
+/**
+ * Remembers roughly the last so many evicted keys, in four bytes each. Every bucket of the table is a short
+ * first-in, first-out queue of hashes. A wrong answer only gives one entry a longer or a shorter stay.
+ */
+export class Ghosts {
+  #hashes = new Uint32Array(BUCKET_SLOTS)
+
+  /**
+   * Keeps room for between half and twice `count` keys. A new table starts empty: copying would stall the
+   * caller, and a full cache seldom doubles or halves its number of entries.
+   */
+  fit(count: number): void {
+    const wanted = Math.max(1, Math.ceil(count / BUCKET_SLOTS)) * BUCKET_SLOTS
+    const slots = this.#hashes.length
+    if (wanted > slots * 2 || wanted < slots / 2) this.#hashes = new Uint32Array(wanted)
+  }
+
+  add(key: string): void {
+    const hash = hashOf(key)
+    const first = this.#bucketOf(hash)
+    this.#hashes.copyWithin(first + 1, first, first + BUCKET_SLOTS - 1)
+    this.#hashes[first] = hash
+  }
+
+  /** Forgets the key, and tells whether it was remembered. */
+  take(key: string): boolean {
+    const hash = hashOf(key)
+    const first = this.#bucketOf(hash)
+    const end = first + BUCKET_SLOTS
+    for (let slot = first; slot < end; slot++) {
+      if (this.#hashes[slot] !== hash) continue
+      this.#hashes.copyWithin(slot, slot + 1, end)
+      this.#hashes[end - 1] = EMPTY
+      return true
+    }
+    return false
+  }
+
+  /** Scales the hash to the table, and so uses its high bits, which FNV mixes best. */
+  #bucketOf(hash: number): number {
+    return Math.floor((hash / 2 ** 32) * (this.#hashes.length / BUCKET_SLOTS)) * BUCKET_SLOTS
+  }
+}
+
+/** FNV-1a, with one more multiplication to carry the last character into the high bits. Never EMPTY. */
+function hashOf(key: string): number {
+  let hash = 0x811c9dc5
+  for (let index = 0; index < key.length; index++) hash = Math.imul(hash ^ key.charCodeAt(index), 0x01000193)
+  return Math.imul(hash ^ (hash >>> 16), 0x9e3779b1) >>> 0 || 1
+}
