@@ -1,0 +1,113 @@
+import { resolve } from 'node:path'
+import type * as z from 'zod'
+import { checkAdmin, checkDisks, checkName, checkTags } from './cross-checks.js'
+import {
+  type ConfigSource,
+  configError,
+  formatPath,
+  type KeyPath,
+  type Problem,
+  toProblems,
+  valueAt,
+} from './problems.js'
+import { configSchema, MAX_RULES } from './schema.js'
+import { type CacheConfig, cacheSchema } from './schema-cache.js'
+import type { OriginConfig } from './schema-origin.js'
+import { BUILT_IN, type RuleConfig, type RuleSettings, ruleSchema } from './schema-rule.js'
+
+export type { ListenAddress } from './endpoints.js'
+export type { CacheConfig, KeyvLike } from './schema-cache.js'
+export type { OriginConfig } from './schema-origin.js'
+export type { RuleConfig, RuleRequest, RuleResponse, StatusTtl } from './schema-rule.js'
+
+/** The settings of `proxy.config.json`, and those that only code can give. */
+export type LarderConfig = z.input<typeof configSchema>
+
+/** One rule, as people write it. */
+export type LarderRule = z.input<typeof ruleSchema>
+
+/** A checked config with every default filled in. Durations are milliseconds, sizes bytes, and paths absolute. */
+export type Config = Omit<z.output<typeof configSchema>, '$schema' | 'caches' | 'defaults' | 'rules'> & {
+  caches: Record<string, CacheConfig> & { default: CacheConfig }
+  defaults: RuleConfig
+  rules: RuleConfig[]
+}
+
+export interface ResolveOptions {
+  /** Where relative paths start. The working directory by default. */
+  baseDir?: string
+  source?: ConfigSource
+}
+
+/** Checks a config and fills in its defaults. Throws a `LarderError` that lists what is wrong. */
+export function resolveConfig(input: unknown, options: ResolveOptions = {}): Config {
+  const { baseDir = '.', source = codeSource(input) } = options
+  const rules = valueAt(input, ['rules'])
+  if (Array.isArray(rules) && rules.length > MAX_RULES) {
+    const message = `there are ${rules.length.toLocaleString('en')}, and the limit is ${MAX_RULES.toLocaleString('en')} rules`
+    throw configError([{ path: ['rules'], message }], source)
+  }
+  const { $schema: _, ...written } = parse(configSchema, input, source)
+  const caches = { default: cacheSchema.parse({}), ...written.caches }
+  const templates = Object.entries(written.templates)
+
+  if (written.tls) written.tls = { cert: resolve(baseDir, written.tls.cert), key: resolve(baseDir, written.tls.key) }
+  for (const { disk } of Object.values(caches)) if (disk) disk.path = resolve(baseDir, disk.path)
+  for (const { origin } of [written, written.defaults, ...Object.values(written.templates), ...written.rules]) {
+    anchorOrigin(origin, baseDir)
+  }
+
+  const config: Config = { ...written, caches, defaults: { ...BUILT_IN, ...stated(written.defaults) }, rules: [] }
+  const problems = [
+    ...(config.admin ? checkAdmin(config.admin, config.listen) : []),
+    ...checkDisks(caches),
+    ...checkName(written.defaults.cache, caches, 'cache', ['defaults', 'cache']),
+    ...checkTags(config.defaults, ['defaults']),
+    ...templates.flatMap(([name, { cache }]) => checkName(cache, caches, 'cache', ['templates', name, 'cache'])),
+  ]
+  config.rules = written.rules.map((rule, index) => mergeRule(rule, config, ['rules', index], problems))
+  if (problems.length > 0) throw configError(problems, source)
+  return config
+}
+
+/** Checks one more rule, and merges it with its template and the defaults of `config`. */
+export function resolveRule(input: unknown, config: Config, source = codeSource(input, ['rule'])): RuleConfig {
+  const written = parse(ruleSchema, input, source)
+  anchorOrigin(written.origin, '.')
+  const problems: Problem[] = []
+  const rule = mergeRule(written, config, [], problems)
+  if (problems.length > 0) throw configError(problems, source)
+  return rule
+}
+
+function codeSource(input: unknown, root: KeyPath = []): ConfigSource {
+  return { locate: (path) => formatPath([...root, ...path]), written: (path) => valueAt(input, path) }
+}
+
+function parse<Schema extends z.ZodType>(schema: Schema, input: unknown, source: ConfigSource): z.output<Schema> {
+  const result = schema.safeParse(input)
+  if (result.success) return result.data
+  throw configError(toProblems(result.error.issues, input), source)
+}
+
+function mergeRule(written: z.output<typeof ruleSchema>, config: Config, at: KeyPath, problems: Problem[]): RuleConfig {
+  const { use, ...own } = written
+  const template = use !== undefined && Object.hasOwn(config.templates, use) ? config.templates[use] : undefined
+  const rule = { ...config.defaults, ...stated(template ?? {}), ...stated(own) }
+  problems.push(
+    ...checkName(use, config.templates, 'template', [...at, 'use']),
+    ...checkName(own.cache, config.caches, 'cache', [...at, 'cache']),
+    ...checkTags(rule, at),
+  )
+  return rule
+}
+
+/** A key that code sets to `undefined` says nothing, so it must not hide the setting beneath it. */
+function stated<Settings extends RuleSettings>(settings: Settings): Settings {
+  return Object.fromEntries(Object.entries(settings).filter(([, value]) => value !== undefined)) as Settings
+}
+
+function anchorOrigin(origin: OriginConfig | undefined, baseDir: string): void {
+  if (origin?.ca) origin.ca = resolve(baseDir, origin.ca)
+  if (origin?.socketPath) origin.socketPath = resolve(baseDir, origin.socketPath)
+}

@@ -1,0 +1,52 @@
+import { isLoopback } from '../http/address.js'
+import { Pattern } from '../http/pattern.js'
+import type { ListenAddress } from './endpoints.js'
+import type { KeyPath, Problem } from './problems.js'
+import type { CacheConfig } from './schema-cache.js'
+import type { RuleConfig } from './schema-rule.js'
+import { suggest } from './spelling.js'
+
+const PLACEHOLDER = /\{([^{}]+)\}/g
+const MOST_CANDIDATES = 100
+
+/** A `use` or `cache` that names nothing. */
+export function checkName(name: string | undefined, known: object, kind: string, path: KeyPath): Problem[] {
+  if (name === undefined || Object.hasOwn(known, name)) return []
+  const hint = suggest(name, Object.keys(known).slice(0, MOST_CANDIDATES))
+  return [{ path, message: `there is no ${kind} named ${JSON.stringify(name)}. ${hint}` }]
+}
+
+/** Each `{name}` in the tags of a merged rule needs a `:name` in each of its paths. */
+export function checkTags({ tags, path: patterns }: RuleConfig, at: KeyPath): Problem[] {
+  if (typeof tags === 'function') return []
+  for (const [, name = ''] of tags.flatMap((tag) => [...tag.matchAll(PLACEHOLDER)])) {
+    if (patterns?.every((pattern) => new Pattern(pattern, 'path').names.includes(name))) continue
+    const where = patterns && patterns.length > 1 ? 'every path' : 'the "path"'
+    return [{ path: [...at, 'tags'], message: `{${name}} in a tag needs a :${name} segment in ${where} of its rule` }]
+  }
+  return []
+}
+
+export function checkDisks(caches: Record<string, CacheConfig>): Problem[] {
+  const owners = new Map<string, string>()
+  return Object.entries(caches).flatMap(([name, { disk }]) => {
+    if (!disk) return []
+    const owner = owners.get(disk.path)
+    owners.set(disk.path, owner ?? name)
+    const message = `the cache "${owner}" already uses this folder, and each needs its own`
+    return owner === undefined ? [] : [{ path: ['caches', name, 'disk', 'path'], message }]
+  })
+}
+
+export function checkAdmin(admin: { listen: ListenAddress; token?: string }, listen: ListenAddress): Problem[] {
+  const { host, port } = admin.listen
+  if (admin.token === undefined && (host === undefined || !isLoopback(host))) {
+    const message = `other machines could reach this address and purge the cache. Listen on "127.0.0.1:${port}", or set admin.token or LARDER_ADMIN_TOKEN`
+    return [{ path: ['admin', 'listen'], message }]
+  }
+  if (port !== 0 && port === listen.port && (host === listen.host || host === undefined || listen.host === undefined)) {
+    const message = `the admin API is also on port ${port}. Move one of them (admin.listen, or --admin)`
+    return [{ path: ['listen'], message }]
+  }
+  return []
+}

@@ -1,0 +1,97 @@
+import * as z from 'zod'
+import { parseCidr } from '../http/address.js'
+import { AN_ADDRESS, parseListenAddress } from './endpoints.js'
+import { LarderError } from './error.js'
+import { A_DURATION, A_SIZE, parseDuration, parseSize } from './units.js'
+
+/** Node.js fires a longer timer at once. */
+const LONGEST_TIMER = 2 ** 31 - 1
+
+export const expected = (what: string) => ({ error: `expected ${what}` })
+
+/** Makes a zod transform of a parser that throws. */
+export function parsedBy<Input, Output>(parse: (value: Input) => Output) {
+  return (value: Input, context: z.RefinementCtx): Output => {
+    try {
+      return parse(value)
+    } catch (error) {
+      if (!(error instanceof LarderError)) throw error
+      context.addIssue({ code: 'custom', message: error.message })
+      return z.NEVER
+    }
+  }
+}
+
+/** An object with no other keys. Zod's report of a stray key lacks the valid ones, so its message carries them. */
+export function section<Shape extends z.ZodRawShape>(shape: Shape) {
+  return z.strictObject(shape, {
+    error: ({ code }) => (code === 'unrecognized_keys' ? Object.keys(shape).join(' ') : 'expected an object, in { }'),
+  })
+}
+
+export function listOf<Item extends z.ZodType>(item: Item) {
+  return z.array(item, expected('a list, in [ ]'))
+}
+
+export function someOf<Item extends z.ZodType>(item: Item) {
+  return listOf(item).min(1, 'needs at least one entry')
+}
+
+/** A function or an instance. A file cannot hold one, so the JSON Schema leaves it out. */
+export function codeOnly<Value>(what: string, fits: (value: unknown) => boolean) {
+  return z.custom<Value>(fits, { ...expected(what), params: { wrongType: true } }).meta({ codeOnly: true })
+}
+
+export function callback<Signature>() {
+  return codeOnly<Signature>('a function, which only code can give', (value) => typeof value === 'function')
+}
+
+/** `${VAR}` always gives a string, so the string forms of true and false count too. */
+export const flag = z.preprocess(
+  (value: boolean) => (typeof value === 'string' && /^(?:true|false)$/i.test(value) ? /true/i.test(value) : value),
+  z.boolean(expected('true or false')),
+)
+
+const numberOrText = (what: string) => z.union([z.number().min(0), z.string(), infinity], expected(what))
+const infinity = codeOnly<number>('Infinity', (value) => value === Number.POSITIVE_INFINITY)
+
+export const text = z.string(expected('text, in quotes')).regex(/\S/, 'must not be empty')
+
+export const duration = numberOrText(A_DURATION).transform(parsedBy(parseDuration)).meta({ title: 'duration' })
+
+export const positiveDuration = duration.refine((value) => value > 0, 'must be more than 0').meta({ title: 'duration' })
+
+export const delay = positiveDuration.transform((value) => Math.min(value, LONGEST_TIMER)).meta({ title: 'duration' })
+
+export const size = numberOrText(A_SIZE)
+  .transform(parsedBy(parseSize))
+  .refine((value) => value > 0, 'must be more than 0')
+  .meta({ title: 'size' })
+
+export function parseCount(value: number | string, what = 'a whole number, 1 or more'): number {
+  const number = typeof value === 'string' && /^\s*\d+\s*$/.test(value) ? Number(value) : value
+  if (typeof number === 'number' && Number.isSafeInteger(number) && number > 0) return number
+  throw new LarderError('config', `expected ${what}`)
+}
+
+export const count = z
+  .union([z.number(), z.string()], expected('a whole number'))
+  .transform(parsedBy((value: number | string) => parseCount(value)))
+  .meta({ title: 'number' })
+
+export const listenAddress = z
+  .union([z.number(), z.string()], expected(AN_ADDRESS))
+  .transform(parsedBy(parseListenAddress))
+  .meta({ title: 'address' })
+
+export const filePath = text.meta({ title: 'path' })
+
+export const cidrs = listOf(
+  text
+    .trim()
+    .refine((cidr) => parseCidr(cidr) !== undefined, expected('an IP address or a CIDR range, such as "10.0.0.0/8"'))
+    .meta({ title: 'CIDR' }),
+)
+
+/** RFC 9110 section 5.6.2. */
+export const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/

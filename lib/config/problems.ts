@@ -1,0 +1,92 @@
+import type * as z from 'zod'
+import { LarderError } from './error.js'
+import { suggest } from './spelling.js'
+
+export type KeyPath = readonly PropertyKey[]
+
+/** One thing wrong with a config. */
+export interface Problem {
+  path: KeyPath
+  message: string
+  /** The message is about the value at `path`, and is clearer beside it. */
+  quote?: boolean
+}
+
+/** Where settings came from, so that a message can point there. */
+export interface ConfigSource {
+  /** Such as `proxy.config.json:12: rules[0].ttl`, or `--origin`. */
+  locate(path: KeyPath): string
+  /** The value as its author wrote it, before any variable was expanded. */
+  written(path: KeyPath): unknown
+}
+
+const MOST_SHOWN = 10
+const MAY_HOLD_A_SECRET = new Set<PropertyKey>(['admin', 'token', 'tls', 'redis', 'origin', 'url', 'urls', 'ca'])
+
+const shorten = (text: string) => (text.length > 80 ? `${text.slice(0, 80)}…` : text)
+
+export function formatPath(path: KeyPath): string {
+  const steps = path.map((key) => {
+    if (typeof key === 'number') return `[${key}]`
+    const name = shorten(String(key))
+    return /^[\w$-]+$/.test(name) ? `.${name}` : `[${JSON.stringify(name)}]`
+  })
+  return steps.join('').replace(/^\./, '') || 'the config'
+}
+
+export function valueAt(root: unknown, path: KeyPath): unknown {
+  return path.reduce((value, key) => (Object.hasOwn(Object(value), key) ? Object(value)[key] : undefined), root)
+}
+
+/** One error for all the problems, a line each. */
+export function configError(problems: Problem[], source: ConfigSource): LarderError {
+  const lines = problems.slice(0, MOST_SHOWN).map(({ path, message, quote }) => {
+    return `${source.locate(path)}: ${message}${quote ? quoteValue(path, source.written(path)) : ''}`
+  })
+  if (problems.length > MOST_SHOWN) lines.push(`…and ${(problems.length - MOST_SHOWN).toLocaleString('en')} more`)
+  return new LarderError('config', [...new Set(lines)].join('\n'))
+}
+
+function quoteValue(path: KeyPath, value: unknown): string {
+  if (value === null || typeof value === 'boolean') return ` (found ${value})`
+  const owner = path.findLast((key) => typeof key === 'string') ?? 'admin'
+  const secret = MAY_HOLD_A_SECRET.has(owner) || path.includes('redis') || path.includes('tls')
+  if (typeof value === 'number' && !secret) return ` (found ${value})`
+  if (typeof value !== 'string' || secret || /@|:-/.test(value)) return ''
+  return ` (found ${JSON.stringify(shorten(value))})`
+}
+
+/** Turns what zod found in `input` into problems, following each union into the form that its author meant. */
+export function toProblems(issues: readonly z.core.$ZodIssue[], input: unknown, base: KeyPath = []): Problem[] {
+  return issues.flatMap((issue): Problem[] => {
+    const path = [...base, ...issue.path]
+    const value = valueAt(input, path)
+    if (issue.code === 'unrecognized_keys') {
+      const known = issue.message.split(' ')
+      return issue.keys.map((key, index) => ({
+        path: [...path, key],
+        message: index < MOST_SHOWN ? `unknown key. ${suggest(key, known)}` : 'unknown key',
+      }))
+    }
+    if (issue.code === 'invalid_key') return [{ path, message: issue.issues[0]?.message ?? issue.message }]
+    if (issue.code === 'invalid_value') {
+      return [{ path, message: `unknown value. ${suggest(String(value), issue.values.map(String))}`, quote: true }]
+    }
+    const meant = issue.code === 'invalid_union' ? issue.errors.find((form) => !isAnotherForm(form)) : undefined
+    if (meant) return toProblems(meant, input, path)
+    if (value === undefined && path.length > 0) return [{ path, message: `is missing: ${issue.message}` }]
+    return [{ path, message: issue.message, quote: true }]
+  })
+}
+
+function isAnotherForm(issues: readonly z.core.$ZodIssue[]): boolean {
+  return issues.some((issue) => {
+    if (issue.path.length > 0) return false
+    if (issue.code === 'invalid_union') return issue.errors.every(isAnotherForm)
+    return (
+      issue.code === 'invalid_type' ||
+      issue.code === 'invalid_value' ||
+      (issue.code === 'custom' && issue.params?.wrongType)
+    )
+  })
+}

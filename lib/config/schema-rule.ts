@@ -1,0 +1,163 @@
+import * as z from 'zod'
+import { callback, duration, expected, flag, listOf, positiveDuration, section, someOf, TOKEN, text } from './fields.js'
+import { findPathMistake } from './path-mistakes.js'
+import { originSchema } from './schema-origin.js'
+import { A_DURATION } from './units.js'
+
+/** What a function in a rule sees of a request. Header names are in lower case. */
+export interface RuleRequest {
+  method: string
+  url: string
+  headers: Record<string, string>
+}
+
+/** What a function in a rule sees of a response. Header names are in lower case. */
+export interface RuleResponse {
+  status: number
+  headers: Record<string, string>
+}
+
+/** Milliseconds by status (`200`), by class (`4xx`) or for the rest (`default`). */
+export type StatusTtl = Record<string, number>
+
+const STATUSES_OF_A_SINGLE_TTL = [200, 203, 204, 301, 308]
+const A_TTL = `${A_DURATION}, or durations by status, such as { "200": "1h", "404": "5m" }`
+
+/** What holds where neither a rule, its template nor `defaults` says otherwise. */
+export const BUILT_IN = {
+  refreshAhead: false,
+  bypass: false,
+  keyHeaders: [],
+  credentialHeaders: [],
+  ignore: [],
+  clientControl: false,
+  compress: true,
+  esi: false,
+  tags: [],
+  cache: 'default',
+} satisfies RuleSettings
+
+const singleTtl = duration
+  .transform((ttl): StatusTtl => Object.fromEntries(STATUSES_OF_A_SINGLE_TTL.map((status) => [status, ttl])))
+  .meta({ title: 'duration' })
+
+const status = z
+  .string()
+  .regex(/^(?:[2-5](?:\d\d|xx)|default)$/, expected('a status such as "200", "4xx" or "default"'))
+const ttlByStatus = z.record(status, duration).meta({ title: 'durations by status' })
+
+const headerNames = listOf(
+  text
+    .trim()
+    .regex(TOKEN, expected('one header name, such as "Accept-Language"'))
+    .toLowerCase()
+    .meta({ title: 'name' }),
+)
+const cookieNames = listOf(
+  text
+    .trim()
+    .regex(/^[^\s=;,]+$/, expected('one cookie name, such as "session*"'))
+    .meta({ title: 'pattern' }),
+)
+const parameterNames = listOf(
+  text.regex(/^[^?=&]+$/, expected('one parameter name, such as "utm_*"')).meta({ title: 'pattern' }),
+)
+
+const query = section({
+  ignore: parameterNames.prefault([]).describe('Parameters to leave out.'),
+  only: parameterNames.optional().describe('Leave out all but these. `[]` drops the whole query.'),
+  sort: flag.prefault(false).describe('Put the parameters in order of name.'),
+})
+
+const cookies = section({
+  key: cookieNames.prefault([]).describe('Cookies that are keyed and forwarded. The rest are stripped.'),
+  bypass: cookieNames.prefault([]).describe('Cookies that send the request past the cache, untouched.'),
+})
+
+const settings = {
+  ttl: z
+    .union(
+      [
+        singleTtl,
+        ttlByStatus,
+        callback<(response: RuleResponse, request: RuleRequest) => number | string | undefined>(),
+      ],
+      expected(A_TTL),
+    )
+    .describe(
+      'Replaces the lifetime that the origin gave. One duration covers 200, 203, 204, 301 and 308; a map such as `{"200": "1h", "5xx": 0, "default": "30s"}` names statuses. 0 means do not store. Other statuses follow the origin.',
+    ),
+  fallbackTtl: z
+    .union([singleTtl, ttlByStatus], expected(A_TTL))
+    .describe('As `ttl`, but used only where the origin gave no lifetime.'),
+  browserTtl: duration.describe(
+    'What clients are told, when that should differ from `ttl`. 0 makes them revalidate, so that a purge reaches them.',
+  ),
+  idle: positiveDuration.describe('Drop an entry that nobody has asked for in this long.'),
+  staleWhileRevalidate: duration.describe(
+    'How long after expiry an entry is served at once while it is refreshed. None by default. The directive of that name from the origin wins.',
+  ),
+  staleIfError: duration.describe(
+    'How long after expiry an entry stands in for a failing origin. An hour by default. The directive of that name from the origin wins.',
+  ),
+  refreshAhead: flag.describe('A hit in the last tenth of the life of an entry refreshes it in the background.'),
+  bypass: z
+    .union([flag, callback<(request: RuleRequest) => boolean>()], expected('true or false'))
+    .describe('Never read or write the cache.'),
+  query: query.describe(
+    'What leaves the key leaves the forwarded request too. By default the whole query is keyed as sent.',
+  ),
+  keyHeaders: headerNames.describe('Request headers added to the key and to `Vary`.'),
+  cookies: z
+    .union([z.literal('strip'), cookies], expected('"strip", or an object with "key" and "bypass"'))
+    .describe('`"strip"` forwards none, and everyone shares. With no setting, a request with a cookie is personal.'),
+  credentialHeaders: headerNames.describe('More request headers that count as `Authorization`.'),
+  ignore: listOf(z.enum(['no-cache', 'no-store', 'private', 'set-cookie'])).describe(
+    'Refusals by the origin to overrule. `"set-cookie"` stores the response without that header. Never applies to a request forwarded with credentials that are not in the key.',
+  ),
+  clientControl: flag.describe(
+    'Honour the `Cache-Control` of the request, which lets any visitor force origin traffic.',
+  ),
+  compress: flag.describe('Compress text with gzip and Brotli.'),
+  esi: flag.describe('Assemble pages from `<esi:include>` fragments.'),
+  tags: z
+    .union(
+      [listOf(text), callback<(response: RuleResponse, request: RuleRequest) => string[]>()],
+      expected('a list, in [ ]'),
+    )
+    .describe('Tags to purge by, added to those from the origin. `{name}` takes the `:name` segment of the path.'),
+  key: callback<(request: RuleRequest) => string>(),
+  cache: text.describe('The name of one of `caches`.'),
+  origin: originSchema.describe('Another origin for these requests.'),
+}
+
+const path = text
+  .superRefine((path, context) => {
+    const message = findPathMistake(path)
+    if (message) context.addIssue({ code: 'custom', message })
+  })
+  .trim()
+  .meta({ title: 'pattern' })
+
+const host = text
+  .trim()
+  .regex(/^[^\s/\\,|^$]+$/, expected('a host name with no scheme or path, such as "*.example.com"'))
+  .meta({ title: 'pattern' })
+
+const patterns = (pattern: z.ZodString) =>
+  z.union([pattern, someOf(pattern)], expected('a pattern or a list of patterns')).transform((value) => [value].flat())
+
+export const settingsSchema = section(z.object(settings).partial().shape).meta({ id: 'settings' })
+
+export const ruleSchema = section({
+  path: patterns(path).optional().describe('The paths that the rule is for. Every path by default.'),
+  host: patterns(host).optional().describe('The hosts that the rule is for. Every host by default.'),
+  use: text.optional().describe('The name of one of `templates`.'),
+  ...settingsSchema.shape,
+}).meta({ id: 'rule' })
+
+export type RuleSettings = z.output<typeof settingsSchema>
+
+/** A rule with its template, `defaults` and the built-in settings merged in. */
+export type RuleConfig = Omit<z.output<typeof ruleSchema>, 'use' | keyof typeof BUILT_IN> &
+  Required<Pick<RuleSettings, keyof typeof BUILT_IN>>

@@ -1,0 +1,46 @@
+const LONGEST_WORD = 64
+
+/** A sentence that names the nearest of `known`, or lists them when none is near. */
+export function suggest(word: string, known: readonly string[]): string {
+  const match = nearest(word, known)
+  if (match !== undefined) return `Did you mean ${JSON.stringify(match)}?`
+  if (known.length === 0) return 'There are none.'
+  return `Choose from: ${known.slice(0, 30).join(', ')}${known.length > 30 ? ', …' : '.'}`
+}
+
+function nearest(word: string, known: readonly string[]): string | undefined {
+  const typed = simplify(word)
+  let best: string | undefined
+  let least = Math.max(1, Math.floor(typed.length / 3)) + 1
+  for (const candidate of known) {
+    const edits = distance(typed, simplify(candidate))
+    if (edits < least) [best, least] = [candidate, edits]
+  }
+  if (best !== undefined || typed.length < 3) return best
+  return known.find((candidate) => simplify(candidate).startsWith(typed) || typed.endsWith(simplify(candidate)))
+}
+
+const simplify = (word: string) =>
+  word
+    .slice(0, LONGEST_WORD)
+    .toLowerCase()
+    .replace(/[-_\s]/g, '')
+
+/** Insertions, deletions, substitutions and swaps of neighbours. */
+function distance(a: string, b: string): number {
+  const width = b.length + 1
+  const table = new Uint8Array((a.length + 1) * width)
+  const cell = (i: number, j: number) => table[i * width + j] as number
+  for (let i = 0; i <= a.length; i++) {
+    for (let j = 0; j <= b.length; j++) {
+      let edits = Math.max(i, j)
+      if (i > 0 && j > 0) {
+        edits = Math.min(cell(i - 1, j) + 1, cell(i, j - 1) + 1, cell(i - 1, j - 1) + Number(a[i - 1] !== b[j - 1]))
+      }
+      if (i > 1 && j > 1 && a[i - 1] === b[j - 2] && a[i - 2] === b[j - 1])
+        edits = Math.min(edits, cell(i - 2, j - 2) + 1)
+      table[i * width + j] = edits
+    }
+  }
+  return cell(a.length, b.length)
+}
