@@ -37,6 +37,8 @@ export interface ResolveOptions {
   /** Where relative paths start. The working directory by default. */
   baseDir?: string
   source?: ConfigSource
+  /** The admin address is one to call, not one to listen on, so any address will do. */
+  remoteAdmin?: boolean
 }
 
 /** Checks a config and fills in its defaults. Throws a `LarderError` that lists what is wrong. */
@@ -59,7 +61,7 @@ export function resolveConfig(input: unknown, options: ResolveOptions = {}): Con
 
   const config: Config = { ...written, caches, defaults: { ...BUILT_IN, ...stated(written.defaults) }, rules: [] }
   const problems = [
-    ...(config.admin ? checkAdmin(config.admin, config.listen) : []),
+    ...(config.admin && !options.remoteAdmin ? checkAdmin(config.admin, config.listen) : []),
     ...checkDisks(caches),
     ...checkName(written.defaults.cache, caches, 'cache', ['defaults', 'cache']),
     ...checkTags(config.defaults, ['defaults']),

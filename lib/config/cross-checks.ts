@@ -7,13 +7,11 @@ import type { RuleConfig } from './schema-rule.js'
 import { suggest } from './spelling.js'
 
 const PLACEHOLDER = /\{([^{}]+)\}/g
-const MOST_CANDIDATES = 100
 
 /** A `use` or `cache` that names nothing. */
 export function checkName(name: string | undefined, known: object, kind: string, path: KeyPath): Problem[] {
   if (name === undefined || Object.hasOwn(known, name)) return []
-  const hint = suggest(name, Object.keys(known).slice(0, MOST_CANDIDATES))
-  return [{ path, message: `there is no ${kind} named ${JSON.stringify(name)}. ${hint}` }]
+  return [{ path, message: `unknown ${kind}`, quote: true, hint: () => suggest(name, Object.keys(known)) }]
 }
 
 /** Each `{name}` in the tags of a merged rule needs a `:name` in each of its paths. */

@@ -52,10 +52,13 @@ export const flag = z.preprocess(
   z.boolean(expected('true or false')),
 )
 
-const numberOrText = (what: string) => z.union([z.number().min(0), z.string(), infinity], expected(what))
+// z.number() refuses Infinity, which is a natural way for code to say "forever".
 const infinity = codeOnly<number>('Infinity', (value) => value === Number.POSITIVE_INFINITY)
+const numberOrText = (what: string) => z.union([z.number(), z.string(), infinity], expected(what))
 
-export const text = z.string(expected('text, in quotes')).regex(/\S/, 'must not be empty')
+export const anyText = z.string(expected('text, in quotes'))
+
+export const text = anyText.refine((value) => value.trim() !== '', { error: 'must not be empty', abort: true })
 
 export const duration = numberOrText(A_DURATION).transform(parsedBy(parseDuration)).meta({ title: 'duration' })
 
@@ -84,7 +87,9 @@ export const listenAddress = z
   .transform(parsedBy(parseListenAddress))
   .meta({ title: 'address' })
 
-export const filePath = text.meta({ title: 'path' })
+export const filePath = text
+  .refine((path) => !/\p{Cc}/u.test(path), 'holds a control character: write a backslash as \\\\, or use /')
+  .meta({ title: 'path' })
 
 export const cidrs = listOf(
   text

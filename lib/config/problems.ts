@@ -1,6 +1,6 @@
 import type * as z from 'zod'
 import { LarderError } from './error.js'
-import { suggest } from './spelling.js'
+import { suggest, suggestKey } from './spelling.js'
 
 export type KeyPath = readonly PropertyKey[]
 
@@ -10,6 +10,8 @@ export interface Problem {
   message: string
   /** The message is about the value at `path`, and is clearer beside it. */
   quote?: boolean
+  /** Advice that takes some work, so it is made only for the problems that are shown. */
+  hint?: () => string
 }
 
 /** Where settings came from, so that a message can point there. */
@@ -40,8 +42,9 @@ export function valueAt(root: unknown, path: KeyPath): unknown {
 
 /** One error for all the problems, a line each. */
 export function configError(problems: Problem[], source: ConfigSource): LarderError {
-  const lines = problems.slice(0, MOST_SHOWN).map(({ path, message, quote }) => {
-    return `${source.locate(path)}: ${message}${quote ? quoteValue(path, source.written(path)) : ''}`
+  const lines = problems.slice(0, MOST_SHOWN).map(({ path, message, quote, hint }) => {
+    const found = quote ? quoteValue(path, source.written(path)) : ''
+    return `${source.locate(path)}: ${message}${found}${hint ? `. ${hint()}` : ''}`
   })
   if (problems.length > MOST_SHOWN) lines.push(`…and ${(problems.length - MOST_SHOWN).toLocaleString('en')} more`)
   return new LarderError('config', [...new Set(lines)].join('\n'))
@@ -63,18 +66,20 @@ export function toProblems(issues: readonly z.core.$ZodIssue[], input: unknown, 
     const value = valueAt(input, path)
     if (issue.code === 'unrecognized_keys') {
       const known = issue.message.split(' ')
-      return issue.keys.map((key, index) => ({
+      return issue.keys.map((key) => ({
         path: [...path, key],
-        message: index < MOST_SHOWN ? `unknown key. ${suggest(key, known)}` : 'unknown key',
+        message: 'unknown key',
+        hint: () => suggestKey(key, known),
       }))
     }
     if (issue.code === 'invalid_key') return [{ path, message: issue.issues[0]?.message ?? issue.message }]
     if (issue.code === 'invalid_value') {
-      return [{ path, message: `unknown value. ${suggest(String(value), issue.values.map(String))}`, quote: true }]
+      const hint = () => suggest(typeof value === 'string' ? value : '', issue.values.map(String))
+      return [{ path, message: 'unknown value', quote: true, hint }]
     }
     const meant = issue.code === 'invalid_union' ? issue.errors.find((form) => !isAnotherForm(form)) : undefined
     if (meant) return toProblems(meant, input, path)
-    if (value === undefined && path.length > 0) return [{ path, message: `is missing: ${issue.message}` }]
+    if (value === undefined && path.length > 0) return [{ path, message: 'is required' }]
     return [{ path, message: issue.message, quote: true }]
   })
 }

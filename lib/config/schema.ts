@@ -1,6 +1,7 @@
 import { availableParallelism } from 'node:os'
 import * as z from 'zod'
 import {
+  anyText,
   cidrs,
   expected,
   filePath,
@@ -24,13 +25,14 @@ const admin = section({
   listen: listenAddress
     .prefault('127.0.0.1:8081')
     .describe('Where the admin API listens. Any address but loopback needs a token.'),
-  token: z
-    .string(expected('text, in quotes'))
+  token: anyText
     .trim()
     .min(1, 'must not be empty: give a token, or leave the key out')
     .regex(/^[ -~]*$/, 'must be printable ASCII, since it is sent in a header')
     .optional()
-    .describe('Callers send it as `Authorization: Bearer`.'),
+    .describe(
+      'Callers send it as `Authorization: Bearer`. The command takes `LARDER_ADMIN_TOKEN` from the environment by default.',
+    ),
   allowPurgeFrom: cidrs.prefault([]).describe('Who may send `PURGE` to the public listener without the token.'),
 })
 
@@ -38,7 +40,7 @@ const workers = z
   .union([z.number(), z.string()], expected(A_WORKER_COUNT))
   .transform(
     parsedBy((value: number | string) =>
-      value === 'auto' ? availableParallelism() : parseCount(value, A_WORKER_COUNT),
+      /^auto$/i.test(String(value)) ? availableParallelism() : parseCount(value, A_WORKER_COUNT),
     ),
   )
   .meta({ title: 'number or "auto"' })

@@ -1,5 +1,26 @@
 const LONGEST_WORD = 64
 
+/** What other caches and proxies call a setting. */
+const OTHER_NAMES: Record<string, string[]> = {
+  origin: ['backend', 'upstream', 'target', 'proxypass'],
+  listen: ['port', 'address', 'bind', 'host'],
+  rules: ['routes', 'paths', 'locations'],
+  path: ['url', 'pattern', 'match', 'route', 'dir', 'directory'],
+  ttl: ['maxage', 'duration', 'expires'],
+  staleWhileRevalidate: ['swr', 'grace'],
+  keyHeaders: ['vary'],
+  compress: ['gzip', 'compression'],
+  use: ['template', 'extends'],
+  memory: ['size', 'maxsize'],
+  token: ['password', 'secret'],
+}
+
+/** As `suggest`, for a key that does not belong among `known`. */
+export function suggestKey(key: string, known: readonly string[]): string {
+  if (key === 'ttl' && known.includes('rules')) return 'It belongs in a rule, or in "defaults".'
+  return suggest(known.find((name) => OTHER_NAMES[name]?.includes(simplify(key))) ?? key, known)
+}
+
 /** A sentence that names the nearest of `known`, or lists them when none is near. */
 export function suggest(word: string, known: readonly string[]): string {
   const match = nearest(word, known)

@@ -1,0 +1,111 @@
+import { type ParseErrorCode, printParseErrorCode, visit } from 'jsonc-parser'
+import { LarderError } from './error.js'
+import { formatPath, type KeyPath, valueAt } from './problems.js'
+
+/** A config file that has been parsed, but not yet checked. */
+export interface ConfigDocument {
+  value: unknown
+  /** The line of that key, or of the nearest thing around it that the file has. */
+  lineOf(path: KeyPath): number
+}
+
+/** An object or a list that is being read. */
+interface Container {
+  value: Record<string, unknown> | unknown[]
+  key: string | number
+  lines: Map<PropertyKey, number>
+}
+
+/** Far deeper than any setting. The parser recurses, so without a bound a file could overflow the stack. */
+const MAX_DEPTH = 32
+
+const SYNTAX_ERRORS: Partial<Record<ReturnType<typeof printParseErrorCode>, string>> = {
+  InvalidSymbol: 'keys and text go in double quotes, as in "ttl": "5m"',
+  InvalidNumberFormat: 'this is not a number',
+  UnexpectedEndOfNumber: 'this is not a number',
+  PropertyNameExpected: 'expected a key in double quotes',
+  ValueExpected: 'expected a value',
+  ColonExpected: 'expected a colon after the key',
+  CommaExpected: 'expected a comma before this, or a closing bracket',
+  CloseBraceExpected: 'a { is never closed',
+  CloseBracketExpected: 'a [ is never closed',
+  EndOfFileExpected: 'there is more after the closing bracket. The config is one object, in { }',
+  UnexpectedEndOfComment: 'this comment is never closed',
+  UnexpectedEndOfString: 'this text has no closing quote on its line',
+  InvalidEscapeCharacter: 'write a backslash in text as \\\\',
+  InvalidUnicode: 'write a backslash in text as \\\\',
+  InvalidCharacter: 'this text holds a tab or another control character',
+}
+
+/** Reads JSON with comments and trailing commas. Messages never quote the file, which may hold secrets. */
+export function parseDocument(text: string, name: string): ConfigDocument {
+  const root: Container = { value: [], key: 0, lines: new Map() }
+  const open = [root]
+  const linesIn = new Map<unknown, Container['lines']>()
+  const innermost = () => open.at(-1) as Container
+
+  function fail(line: number, message: string): never {
+    throw new LarderError('config', `${name}:${line}: ${formatPath(open.slice(1).map(({ key }) => key))}: ${message}`)
+  }
+  function add(value: unknown, line: number): void {
+    const parent = innermost()
+    if (Array.isArray(parent.value)) {
+      parent.key = parent.value.push(value) - 1
+      parent.lines.set(parent.key, line)
+    } else parent.value[parent.key] = value
+    if (typeof value === 'string' && value.includes('\ufffd')) fail(line, 'cannot be read: save the file as UTF-8')
+  }
+  function begin(value: Container['value'], line: number): void {
+    add(value, line)
+    if (open.length > MAX_DEPTH) fail(line, `is nested more than ${MAX_DEPTH} deep`)
+    open.push({ value, key: 0, lines: new Map() })
+    linesIn.set(value, innermost().lines)
+  }
+  function addKey(key: string, line: number): void {
+    const parent = innermost()
+    parent.key = key
+    if (key === '__proto__') fail(line, 'cannot be used as a key')
+    if (parent.lines.has(key)) fail(line, `repeated key (first on line ${parent.lines.get(key)}). Keep one of them`)
+    parent.lines.set(key, line)
+  }
+
+  visit(
+    text,
+    {
+      onObjectBegin: (_offset, _length, line) => begin({}, line + 1),
+      onArrayBegin: (_offset, _length, line) => begin([], line + 1),
+      onObjectEnd: () => open.pop(),
+      onArrayEnd: () => open.pop(),
+      onObjectProperty: (key, _offset, _length, line) => addKey(key, line + 1),
+      onLiteralValue: (value, _offset, _length, line) => add(value, line + 1),
+      onError: (code, offset, length, line, column) => {
+        const reason = explainSyntax(code, text.slice(offset, offset + length))
+        throw new LarderError('config', `${name}:${line + 1}:${column + 1}: not valid JSON: ${reason}`)
+      },
+    },
+    { allowTrailingComma: true, allowEmptyContent: true },
+  )
+
+  const value = root.lines.size > 0 ? valueAt(root.value, [0]) : {}
+  function lineOf(path: KeyPath): number {
+    if (path.length === 0) return root.lines.get(0) ?? 1
+    const parent = path.slice(0, -1)
+    return linesIn.get(valueAt(value, parent))?.get(path.at(-1) as PropertyKey) ?? lineOf(parent)
+  }
+  return { value, lineOf }
+}
+
+function explainSyntax(code: ParseErrorCode, token: string): string {
+  const character = token.charAt(0)
+  if (token.startsWith('```')) return 'remove the ``` lines around the config'
+  if (/^(?:NaN|Infinity|undefined|None)$/.test(token)) return `JSON has no ${token}. Give a value, or leave the key out`
+  if (/^(?:True|False|TRUE|FALSE)$/.test(token)) return 'true and false are written in lower case'
+  if (character === '#') return 'a comment starts with //'
+  if (character === '$') return 'a variable goes in double quotes, as in "${PORT}"'
+  if (/['‘’“”„]/.test(character)) return 'use plain double quotes (")'
+  if (/[\s\p{C}]/u.test(character)) {
+    const codePoint = character.charCodeAt(0).toString(16).toUpperCase().padStart(4, '0')
+    return `there is an invisible character here (U+${codePoint}). Remove it, or save the file as UTF-8`
+  }
+  return SYNTAX_ERRORS[printParseErrorCode(code)] ?? 'this does not belong here'
+}

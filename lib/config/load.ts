@@ -1,0 +1,137 @@
+import { lstatSync } from 'node:fs'
+import { dirname, resolve } from 'node:path'
+import { type Config, resolveConfig, resolveRule } from './config.js'
+import { type ConfigDocument, parseDocument } from './document.js'
+import { LarderError } from './error.js'
+import { type ConfigSource, configError, formatPath, type KeyPath, type Problem, valueAt } from './problems.js'
+import { decodeText, readUpTo } from './read-text.js'
+import { type Environment, expandVariables } from './variables.js'
+
+export const DEFAULT_CONFIG_FILE = 'proxy.config.json'
+
+const MAX_FILE_SIZE = 4 * 1024 * 1024
+
+const READ_ERRORS: Record<string, string> = {
+  ENOENT: 'there is no such file. `larder init` writes a starter config',
+  EISDIR: 'this is a folder, not a config file',
+  EACCES: 'this user is not allowed to read it',
+}
+
+export interface ConfigFlags {
+  origin?: string
+  listen?: string | number
+  admin?: string | number
+  ttl?: string | number
+}
+
+export interface LoadOptions {
+  /** By default `proxy.config.json` in `cwd`, if there is one. */
+  file?: string
+  flags?: ConfigFlags
+  env?: Environment
+  cwd?: string
+  /** False for a command that only calls the admin API: it needs no origin, and `flags.admin` may be any address. */
+  requireOrigin?: boolean
+}
+
+/** A setting that comes from a flag or the environment, and so wins over the file. */
+interface Override {
+  name: string
+  path: string[]
+  value: unknown
+}
+
+type Settings = Record<string, unknown>
+
+const isSettings = (value: unknown): value is Settings =>
+  typeof value === 'object' && value !== null && !Array.isArray(value)
+
+/** The config of a command: the file, with flags and the environment on top. The returned `file` is absolute. */
+export function loadConfig(options: LoadOptions = {}): { config: Config; file: string | undefined } {
+  const { flags = {}, env = process.env, cwd = process.cwd(), requireOrigin = true } = options
+  const name = options.file ?? DEFAULT_CONFIG_FILE
+  const path = resolve(cwd, name)
+  const document = options.file !== undefined || isThere(path) ? readDocument(path, name) : undefined
+  const written = document ? document.value : {}
+
+  const overrides = isSettings(written) ? takeOverrides(written, flags, env) : []
+  const source = describeSource(name, document, overrides)
+  const problems: Problem[] = []
+  const input = expandVariables(written, env, problems)
+  if (problems.length > 0) throw configError(problems, source)
+  for (const { path, value } of overrides) put(input as Settings, path, value)
+
+  const remoteAdmin = !requireOrigin && flags.admin !== undefined
+  const config = resolveConfig(input, { baseDir: dirname(path), source, remoteAdmin })
+  if (flags.ttl !== undefined) {
+    const flag = { locate: () => '--ttl', written: () => flags.ttl }
+    config.rules.push(resolveRule({ path: '/*', ttl: flags.ttl }, config, flag))
+  }
+  if (requireOrigin && !config.origin) {
+    const message = document
+      ? `${source.locate(['origin'])}: is required. Add "origin": "http://127.0.0.1:3000" with the address of your server, or pass --origin`
+      : `There is no origin to cache, and no ${name} here. Pass --origin http://127.0.0.1:3000 with the address of your server, or run \`larder init\``
+    throw new LarderError('config', message)
+  }
+  return { config, file: document && path }
+}
+
+/** A dangling link counts, so that a config which failed to mount is an error and not a start without rules. */
+function isThere(path: string): boolean {
+  try {
+    return lstatSync(path, { throwIfNoEntry: false }) !== undefined
+  } catch {
+    return true
+  }
+}
+
+function readDocument(path: string, name: string): ConfigDocument {
+  let bytes: Buffer | undefined
+  try {
+    bytes = readUpTo(path, MAX_FILE_SIZE)
+  } catch (cause) {
+    const { code = '', message } = cause as NodeJS.ErrnoException
+    throw new LarderError('config', `${name}: ${READ_ERRORS[code] ?? message}`, { cause })
+  }
+  if (!bytes) throw new LarderError('config', `${name}: the limit for a config file is 4MB, and this one is larger`)
+  return parseDocument(decodeText(bytes), name)
+}
+
+/** Also removes from `written` what they replace, so that a variable there need not be set. */
+function takeOverrides(written: Settings, flags: ConfigFlags, env: Environment): Override[] {
+  const overrides: Override[] = []
+  const take = (name: string, path: string[], value: unknown) => {
+    if (value === undefined) return
+    put(written, path, undefined)
+    overrides.push({ name, path, value })
+  }
+  take('--listen', ['listen'], flags.listen)
+  take('--admin', ['admin', 'listen'], flags.admin)
+  if (flags.origin !== undefined && isSettings(written.origin)) {
+    // The flag says where the origin is. Its timeouts and other settings stay.
+    delete written.origin.urls
+    delete written.origin.socketPath
+    take('--origin', ['origin', 'url'], flags.origin)
+  } else take('--origin', ['origin'], flags.origin)
+  if (written.admin === undefined || (isSettings(written.admin) && written.admin.token === undefined)) {
+    take('LARDER_ADMIN_TOKEN', ['admin', 'token'], env.LARDER_ADMIN_TOKEN || undefined)
+  }
+  return overrides
+}
+
+function put(settings: Settings, [key = '', ...rest]: string[], value: unknown): void {
+  if (rest.length === 0) settings[key] = value
+  else {
+    if (!isSettings(settings[key])) settings[key] = {}
+    put(settings[key] as Settings, rest, value)
+  }
+}
+
+function describeSource(name: string, document: ConfigDocument | undefined, overrides: Override[]): ConfigSource {
+  const overrideAt = (path: KeyPath) => overrides.find((override) => override.path.every((key, at) => key === path[at]))
+  const inFile = (path: KeyPath) => (document ? `${name}:${document.lineOf(path)}: ` : '') + formatPath(path)
+  return {
+    locate: (path) => overrideAt(path)?.name ?? inFile(path),
+    written: (path) => overrideAt(path)?.value ?? valueAt(document?.value, path),
+  }
+}
