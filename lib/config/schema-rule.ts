@@ -1,3 +1,4 @@
+import { domainToASCII } from 'node:url'
 import * as z from 'zod'
 import { callback, duration, expected, flag, listOf, positiveDuration, section, someOf, TOKEN, text } from './fields.js'
 import { findPathMistake } from './path-mistakes.js'
@@ -139,8 +140,13 @@ const path = text
   .trim()
   .meta({ title: 'pattern' })
 
+/** Clients send `bücher.example` as `xn--bcher-kva.example`. */
+const toPunycode = (host: string) =>
+  host.replace(/[^.:]+/g, (label) => (/\P{ASCII}/u.test(label) && domainToASCII(label)) || label)
+
 const host = text
   .trim()
+  .overwrite(toPunycode)
   .regex(/^[^\s/\\,|^$]+$/, expected('a host name with no scheme or path, such as "*.example.com"'))
   .meta({ title: 'pattern' })
 
@@ -151,7 +157,9 @@ export const settingsSchema = section(z.object(settings).partial().shape).meta({
 
 export const ruleSchema = section({
   path: patterns(path).optional().describe('The paths that the rule is for. Every path by default.'),
-  host: patterns(host).optional().describe('The hosts that the rule is for. Every host by default.'),
+  host: patterns(host)
+    .optional()
+    .describe('The hosts that the rule is for. Every host by default. A pattern with no port matches any port.'),
   use: text.optional().describe('The name of one of `templates`.'),
   ...settingsSchema.shape,
 }).meta({ id: 'rule' })

@@ -80,7 +80,9 @@ class Claims {
 
 /** Only a star covers a star, which may stand for a slash or for nothing. */
 function covers(pattern: Pattern, sample: string): boolean {
-  return pattern.test(sample) && ![...pattern.capture(sample).values()].some((segment) => segment.includes(ANY_TEXT))
+  if (!pattern.test(sample)) return false
+  const segments = [...pattern.capture(sample).values()]
+  return segments.filter((segment) => !segment.includes(ANY_TEXT)).length === pattern.names.length
 }
 
 function describeRule({ path, host }: Pick<RuleConfig, 'path' | 'host'>): string {

@@ -86,6 +86,7 @@ t.test('addresses', async (t) => {
   t.strictSame(urls({ socketPath: 'app.sock' }), ['http://localhost'])
   t.match(resolveConfig({ admin: { listen: 9000, token: 'x' } }).admin, { token: 'x' })
   t.equal(resolveConfig({ listen: 8081, admin: false }).admin, false)
+  t.strictSame(resolveConfig(oneRule({ host: '*.Bücher.test:81' })).rules[0].host, ['*.xn--bcher-kva.test:81'])
 })
 
 t.test('other settings', async (t) => {

@@ -34,6 +34,7 @@ t.test('not hidden', async (t) => {
     [rule('/a/b'), rule('/a/*')],
     [rule('/a/*'), rule('/a*')],
     [rule('/p/:id'), rule('/p/x*')],
+    [rule('*/:x/:x'), rule('/*/:x')],
     [rule('/p/%2A'), rule('/p/*')],
     [rule('/a'), rule(['/a', '/b'])],
     [rule('/*', 'x.test'), rule('/a')],
