@@ -1,0 +1,76 @@
+import { createRequire } from 'node:module'
+import type { Fields } from './fields.js'
+import { splitList, tokenList } from './list.js'
+
+export type Coding = 'identity' | 'gzip' | 'deflate' | 'br'
+
+/** Headers that vouch for exact bytes, and are wrong for any other form of them. */
+export const DIGESTS: ReadonlySet<string> = new Set(['content-md5', 'digest', 'content-digest', 'repr-digest'])
+
+const compressibleTypes = listCompressibleTypes()
+
+function listCompressibleTypes(): Set<string> {
+  const types: Record<string, { compressible?: boolean }> = createRequire(import.meta.url)('mime-db')
+  // mime-db calls octet-stream compressible in some releases, but nothing is known of such a body.
+  return new Set(Object.keys(types).filter((type) => types[type]?.compressible && type !== 'application/octet-stream'))
+}
+
+export function isCompressible(type: string): boolean {
+  return compressibleTypes.has(type) || /^text\/|\+(?:json|xml|text)$/.test(type)
+}
+
+const standardName = (coding: string) => (coding === 'x-gzip' ? 'gzip' : coding)
+
+/** The coding of a body in lower case. Several, applied in turn, come back as one name that nobody knows. */
+export function contentCoding(headers: Fields): string {
+  const codings = tokenList(headers.get('content-encoding')).filter((coding) => coding !== 'identity')
+  return codings.map(standardName).join(',') || 'identity'
+}
+
+export function isKnownCoding(coding: string): coding is Coding {
+  return coding === 'identity' || coding === 'gzip' || coding === 'deflate' || coding === 'br'
+}
+
+/** What `Accept-Encoding` says (RFC 9110 §12.5.3). With no header, only plain bytes are safe to send. */
+export class AcceptedCodings {
+  static readonly #recent = new Map<string, AcceptedCodings>()
+  readonly #weights = new Map<string, number>()
+
+  /** The world's clients send a handful of distinct values, so each is parsed once. */
+  static of(request: Fields): AcceptedCodings {
+    const value = request.get('accept-encoding') ?? ''
+    const recent = AcceptedCodings.#recent
+    let accepted = recent.get(value)
+    if (accepted === undefined) {
+      accepted = new AcceptedCodings(value)
+      if (recent.size >= 64) recent.clear()
+      recent.set(value, accepted)
+    }
+    return accepted
+  }
+
+  private constructor(value: string) {
+    for (const member of tokenList(value)) {
+      const [coding = '', ...parameters] = splitList(member, ';')
+      const weight = parameters.find((parameter) => parameter.startsWith('q='))
+      this.#weights.set(standardName(coding), weight === undefined ? 1 : Number(weight.slice(2)) || 0)
+    }
+  }
+
+  #weight(coding: string): number {
+    return this.#weights.get(coding) ?? this.#weights.get('*') ?? 0
+  }
+
+  accepts(coding: string): boolean {
+    return coding === 'identity' || coding.split(',').every((step) => this.#weight(step) > 0)
+  }
+
+  /** The client's favourite among plain, gzip and, if there is one, Brotli. Ties go to the smaller body. */
+  choose(hasBrotli: boolean): 'identity' | 'gzip' | 'br' {
+    const gzip = this.#weight('gzip')
+    const brotli = hasBrotli ? this.#weight('br') : 0
+    const best = Math.max(gzip, brotli)
+    if (best <= 0 || this.#weight('identity') > best) return 'identity'
+    return brotli >= gzip ? 'br' : 'gzip'
+  }
+}

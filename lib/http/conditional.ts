@@ -1,0 +1,48 @@
+import { parseHttpDate } from './date.js'
+import { isWeak, listMatches } from './etag.js'
+import type { Fields } from './fields.js'
+
+/** Request headers that ask for less than the whole representation. */
+export const CONDITIONS_AND_RANGE: ReadonlySet<string> = new Set([
+  'if-none-match',
+  'if-modified-since',
+  'if-range',
+  'range',
+])
+
+/** Headers that describe body bytes, and so have no place in a 304 (RFC 9110 §15.4.5). */
+export const BODY_METADATA: ReadonlySet<string> = new Set([
+  'content-type',
+  'content-length',
+  'content-encoding',
+  'content-language',
+  'content-md5',
+  'content-digest',
+  'trailer',
+])
+
+export interface Validators {
+  status: number
+  etag: string | undefined
+  modifiedAt: number | undefined
+}
+
+/** RFC 9110 §13.2: conditions count only where the answer would be 2xx, and `If-None-Match` comes first. */
+export function isNotModified(request: Fields, { status, etag, modifiedAt }: Validators, now: number): boolean {
+  if (status >= 300) return false
+  const tags = request.get('if-none-match')
+  if (tags !== undefined) return listMatches(tags, etag)
+  const since = parseHttpDate(request.get('if-modified-since'), now)
+  return since !== undefined && modifiedAt !== undefined && modifiedAt <= since
+}
+
+/** RFC 9110 §13.1.5: `If-Range` needs a strong validator, which a date is once it lies a second before `Date`. */
+export function rangeStillApplies(request: Fields, response: Fields, now: number): boolean {
+  const condition = request.get('if-range')
+  if (condition === undefined) return true
+  if (isWeak(condition)) return false
+  if (condition === response.get('etag')) return true
+  const modifiedAt = parseHttpDate(response.get('last-modified'), now)
+  if (modifiedAt === undefined || modifiedAt !== parseHttpDate(condition, now)) return false
+  return modifiedAt < (parseHttpDate(response.get('date'), now) ?? now)
+}

@@ -1,0 +1,48 @@
+// Date.parse accepts almost anything ("0" is the year 2000), and an Expires that is not a date has passed.
+const MONTHS = ['jan', 'feb', 'mar', 'apr', 'may', 'jun', 'jul', 'aug', 'sep', 'oct', 'nov', 'dec']
+const SHORT_DAY = '(?:mon|tue|wed|thu|fri|sat|sun)'
+const LONG_DAY = '(?:mon|tues|wednes|thurs|fri|satur|sun)day'
+const MONTH = `(?<month>${MONTHS.join('|')})`
+const TIME = '(?<hour>\\d\\d):(?<minute>\\d\\d):(?<second>\\d\\d)'
+const FORMS = [
+  `${SHORT_DAY}, (?<day>\\d\\d) ${MONTH} (?<year>\\d{4}) ${TIME} gmt`,
+  `${LONG_DAY}, (?<day>\\d\\d)-${MONTH}-(?<year>\\d\\d) ${TIME} gmt`,
+  `${SHORT_DAY} ${MONTH} (?<day>[ \\d]\\d) ${TIME} (?<year>\\d{4})`,
+].map((form) => new RegExp(`^${form}$`, 'i'))
+
+/** Reads the three forms of RFC 9110 §5.6.7. `now` settles the century of a two-digit year. */
+export function parseHttpDate(value: string | undefined, now: number): number | undefined {
+  if (value === undefined) return undefined
+  for (const form of FORMS) {
+    const parts = form.exec(value)?.groups
+    if (parts) return toTime(parts, now)
+  }
+  return undefined
+}
+
+function toTime(parts: Record<string, string>, now: number): number | undefined {
+  const { year = '', month = '' } = parts
+  const [day, hour, minute, second] = [
+    Number(parts.day),
+    Number(parts.hour),
+    Number(parts.minute),
+    Number(parts.second),
+  ]
+  const date = new Date(0)
+  date.setUTCFullYear(
+    year.length === 2 ? fullYear(Number(year), now) : Number(year),
+    MONTHS.indexOf(month.toLowerCase()),
+    day,
+  )
+  if (date.getUTCDate() !== day || hour > 23 || minute > 59 || second > 60) return undefined
+  return date.getTime() + ((hour * 60 + minute) * 60 + second) * 1000
+}
+
+function fullYear(lastDigits: number, now: number): number {
+  const latest = new Date(now).getUTCFullYear() + 50
+  return latest - ((latest - lastDigits) % 100)
+}
+
+export function formatHttpDate(time: number): string {
+  return new Date(time).toUTCString()
+}
