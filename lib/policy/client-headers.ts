@@ -1,0 +1,86 @@
+import { parseCacheControl, parseSeconds } from '../http/cache-control.js'
+import { formatHttpDate, parseHttpDate } from '../http/date.js'
+import type { Fields } from '../http/fields.js'
+import { splitList, splitPair, tokenList } from '../http/list.js'
+import { hasPersonalKey, type Lookup } from './plan.js'
+import { ageOf, type Terms } from './terms.js'
+import type { Storable } from './verdict.js'
+
+/** A `browserTtl`, which counts from each delivery, and so cannot be written out when the entry is stored. */
+export interface BrowserLifetime {
+  readonly seconds: number
+  /** The other directives of `Cache-Control`, each with ", " before it. */
+  readonly directives: string
+}
+
+export interface ClientCaching {
+  headers: Fields
+  browserLifetime: BrowserLifetime | undefined
+}
+
+const YEAR_SECONDS = 365 * 24 * 3600
+const REPLACED_BY_A_RULE: ReadonlySet<string> = new Set(['cache-control', 'expires', 'cdn-cache-control', 'pragma'])
+
+const wholeSeconds = (milliseconds: number) => Math.min(Math.floor(milliseconds / 1000), YEAR_SECONDS)
+
+/** Rewrites a storable response's headers to tell clients and downstream caches how they may keep it. */
+export function tellClients(origin: Fields, verdict: Storable, lookup: Lookup): ClientCaching {
+  const { lifetime, terms, unreusable } = verdict
+  const { browserTtl, keyHeaders, cookies } = lookup.rule.settings
+  const ruled = lifetime.source === 'rule'
+  const keyed = addToVary(origin, keyHeaders)
+  if (!ruled && (browserTtl === undefined || unreusable === 'no-cache')) {
+    return { headers: withExpires(keyed, terms), browserLifetime: undefined }
+  }
+
+  let headers = addToVary(keyed, cookies === 'strip' ? [] : ['Cookie']).without(REPLACED_BY_A_RULE)
+  if (ruled) headers = headers.with('Date', formatHttpDate(terms.bornAt))
+  const directives = keptDirectives(origin, verdict, lookup)
+  if (browserTtl === undefined) {
+    const lines = lifetimeLines(wholeSeconds(lifetime.length), directives, terms.bornAt)
+    return { headers: headers.plus(lines), browserLifetime: undefined }
+  }
+  const seconds = wholeSeconds(terms.filledWith === 'none' ? browserTtl : Math.min(browserTtl, lifetime.length))
+  return { headers, browserLifetime: { seconds, directives } }
+}
+
+/** Clients subtract `Age` from `max-age`, so `max-age` grows with it: each of them gets the whole `browserTtl`. */
+export function browserLifetimeLines({ seconds, directives }: BrowserLifetime, terms: Terms, now: number): string[] {
+  return lifetimeLines(seconds === 0 ? 0 : ageOf(terms, now) + seconds, directives, terms.bornAt)
+}
+
+function lifetimeLines(maxAge: number, directives: string, bornAt: number): string[] {
+  return ['Cache-Control', `max-age=${maxAge}${directives}`, 'Expires', formatHttpDate(bornAt + maxAge * 1000)]
+}
+
+function keptDirectives(origin: Fields, { overruled }: Storable, lookup: Lookup): string {
+  // An overruled `private` stays: it contradicts no lifetime, and other shared caches were not told to ignore it.
+  const dropped = ['max-age', 's-maxage', ...overruled.filter((refusal) => refusal !== 'private')]
+  if (lookup.rule.settings.browserTtl === 0) dropped.push('immutable', 'stale-while-revalidate')
+  const personal = hasPersonalKey(lookup)
+  if (personal) dropped.push('public', 'private')
+  const kept = splitList(origin.get('cache-control')).filter(
+    (member) => !dropped.includes(splitPair(member)[0].toLowerCase()),
+  )
+  return [...kept, ...(personal ? ['private'] : [])].map((member) => `, ${member}`).join('')
+}
+
+function withExpires(headers: Fields, { bornAt }: Terms): Fields {
+  if (headers.has('expires')) return headers
+  const maxAge = parseSeconds(parseCacheControl(headers.get('cache-control')).get('max-age'))
+  if (maxAge === undefined) return headers
+  const start = headers.has('age') ? bornAt : (parseHttpDate(headers.get('date'), bornAt) ?? bornAt)
+  return headers.plus(['Expires', formatHttpDate(start + wholeSeconds(maxAge) * 1000)])
+}
+
+export function addToVary(headers: Fields, names: readonly string[]): Fields {
+  if (names.length === 0) return headers
+  const vary = headers.get('vary')
+  const present = tokenList(vary)
+  const missing = names.filter((name) => !present.includes(name.toLowerCase()))
+  return missing.length === 0
+    ? headers
+    : headers.with('Vary', [...splitList(vary), ...missing.map(capitalised)].join(', '))
+}
+
+const capitalised = (name: string) => name.replace(/(?<=^|-)[a-z]/g, (letter) => letter.toUpperCase())

@@ -1,0 +1,54 @@
+import { cookieName, splitCookies } from '../http/cookie.js'
+import type { Fields } from '../http/fields.js'
+import { NameList, type Rule } from './rule.js'
+
+/** Cookies that scripts set for analytics and advertising, and that servers do not read. docs/caching.md lists them. */
+export const ANALYTICS_COOKIES = [
+  ...['_ga', '_ga_*', '_gid', '_gat', '_gat_*', '_gac_*', '_gcl_au', '_gcl_aw', '_gcl_dc', '_gcl_gb', '_gcl_gs'],
+  ...['__utma', '__utmb', '__utmc', '__utmt', '__utmv', '__utmz', '__gads', '__gpi', '_fbp', '_fbc'],
+  ...['_clck', '_clsk', '_uetsid', '_uetvid', '_hjSession_*', '_hjSessionUser_*', '_pk_id.*', '_pk_ses.*', '_pk_ref.*'],
+  ...['__hstc', '__hssc', '__hssrc', '_ttp', '_pin_unauth', '_rdt_uuid', '_ym_uid', '_ym_d'],
+]
+const analytics = new NameList(ANALYTICS_COOKIES)
+
+export const isAnalyticsCookie = (name: string): boolean => analytics.has(name)
+
+export interface CookieTreatment {
+  /** `keyed` cookies are in the key, `credential` ones are not, and `bypass` sends the request past the cache. */
+  role: 'none' | 'keyed' | 'credential' | 'bypass'
+  /** The `Cookie` header for the origin. */
+  forwarded: string | undefined
+  stripped: readonly string[]
+}
+
+const NO_COOKIES: CookieTreatment = { role: 'none', forwarded: undefined, stripped: [] }
+
+export function treatCookies(header: string | undefined, rule: Rule): CookieTreatment {
+  if (header === undefined) return NO_COOKIES
+  const pairs = splitCookies(header)
+  const names = pairs.map(cookieName)
+  const { cookies, settings } = rule
+  if (cookies === undefined) {
+    if (names.length === 0 || (settings.ttl !== undefined && names.every(isAnalyticsCookie))) {
+      return { role: 'none', forwarded: undefined, stripped: names }
+    }
+    return { role: settings.keyHeaders.includes('cookie') ? 'keyed' : 'credential', forwarded: header, stripped: [] }
+  }
+  if (names.some((name) => cookies.bypass.has(name))) return { role: 'bypass', forwarded: header, stripped: [] }
+  const kept = pairs.filter((pair) => cookies.key.has(cookieName(pair))).sort(byName)
+  const stripped = names.filter((name) => !cookies.key.has(name))
+  return kept.length === 0
+    ? { role: 'none', forwarded: undefined, stripped }
+    : { role: 'keyed', forwarded: kept.join('; '), stripped }
+}
+
+/** Browsers order cookies by age, which must not split the cache. Cookies of one name keep their order. */
+function byName(a: string, b: string): number {
+  return cookieName(a) < cookieName(b) ? -1 : cookieName(a) > cookieName(b) ? 1 : 0
+}
+
+/** An origin that never saw a session cookie hands out a new one, which would sign the client out. */
+export function withoutStrippedCookies(response: Fields, { stripped }: CookieTreatment): Fields {
+  if (stripped.length === 0) return response
+  return response.filter((name, value) => name !== 'set-cookie' || !stripped.includes(cookieName(value)))
+}

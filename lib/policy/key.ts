@@ -1,0 +1,28 @@
+import { createHash } from 'node:crypto'
+
+const LONGEST_KEY = 2048
+
+/** V8 hashes a very long string by its length alone, so a map of long keys would slow to a crawl. */
+export function shortened(key: string): string {
+  return key.length <= LONGEST_KEY ? key : `#${createHash('sha256').update(key).digest('base64url')}`
+}
+
+export interface KeyParts {
+  scheme: string
+  host: string
+  /** A target, or what a rule's `key` function gave, as JSON. */
+  resource: string
+  /** Origins that add CORS headers only when asked often add `Vary: Origin` only then, too. */
+  hasOrigin: boolean
+  route: string
+  scope: string
+  cookie: string | undefined
+  headers: readonly (string | undefined)[]
+}
+
+/** Parts cannot run into each other: a host holds no "/" or quote, a resource no line break, and the rest is JSON. */
+export function buildKey({ scheme, host, resource, hasOrigin, route, scope, cookie, headers }: KeyParts): string {
+  const url = `${scheme}://${host}${resource}`
+  const plain = !hasOrigin && route === '' && scope === '' && cookie === undefined && headers.length === 0
+  return shortened(plain ? url : `${url}\n${JSON.stringify([hasOrigin, route, scope, cookie, ...headers])}`)
+}

@@ -1,0 +1,122 @@
+import type { RuleRequest } from '../config/config.js'
+import type { Fields } from '../http/fields.js'
+import { percentDecode } from '../http/percent.js'
+import { hasDotSegment, pathOf } from '../http/target.js'
+import { type CookieTreatment, isAnalyticsCookie, treatCookies } from './cookies.js'
+import { dashed } from './forwarding.js'
+import { buildKey } from './key.js'
+import { type QueryTreatment, treatQuery } from './query.js'
+import type { Reason } from './reasons.js'
+import type { Request } from './request.js'
+import type { Rule } from './rule.js'
+import { readWishes, type Wishes } from './wishes.js'
+
+/** The strongest credential that reaches the origin without being in the key. */
+export type Credentials = 'none' | 'cookie' | 'authorization'
+
+/** The request goes past the cache, unchanged. */
+export interface Pass {
+  kind: 'pass'
+  reason: Reason
+}
+
+/** The request may use the cache, on these conditions. */
+export interface Lookup {
+  kind: 'lookup'
+  request: Request
+  rule: Rule
+  key: string
+  /** What the rule's `key` function gave. */
+  customKey: string | undefined
+  query: QueryTreatment
+  cookies: CookieTreatment
+  credentials: Credentials
+  /** It bears `Authorization` or the like, keyed or not, and a signature may cover its other headers. */
+  signed: boolean
+  wishes: Wishes | undefined
+}
+
+const PASSING_HEADERS = new Map<string, Reason>([
+  ['x-http-method-override', 'method-override'],
+  ['x-http-method', 'method-override'],
+  ['x-method-override', 'method-override'],
+  // RFC 9111 §4.3.2: these two are for the origin alone to judge.
+  ['if-match', 'precondition'],
+  ['if-unmodified-since', 'precondition'],
+])
+
+const pass = (reason: Reason): Pass => ({ kind: 'pass', reason })
+
+/** Decides how a request may use the cache. Throws what a rule's function throws. */
+export function planRequest(request: Request, rule: Rule): Pass | Lookup {
+  const { method, sender } = request
+  const { received } = sender
+  const { bypass, keyHeaders, clientControl } = rule.settings
+  if (method !== 'GET' && method !== 'HEAD') return pass('method')
+  if (typeof bypass === 'function' ? bypass(describeRequest(request)) : bypass) return pass('rule')
+  if (request.body !== undefined) return pass('request-body')
+  if (hasDotSegment(percentDecode(pathOf(request.target)))) return pass('dot-segment')
+
+  let signed = false
+  let unkeyedSignature = false
+  for (const name of received.names) {
+    const reason = PASSING_HEADERS.get(dashed(name))
+    if (reason !== undefined) return pass(reason)
+    if (!rule.credentialHeaders.has(name) && !rule.credentialHeaders.has(dashed(name))) continue
+    signed = true
+    unkeyedSignature ||= !keyHeaders.includes(name) || !sender.forwarded.has(name)
+  }
+  const cookies = treatCookies(received.get('cookie'), rule)
+  if (cookies.role === 'bypass') return pass('cookie')
+  const wishes = clientControl ? readWishes(received) : undefined
+  if (wishes?.noStore) return pass('client-no-store')
+
+  const query = treatQuery(request.target, rule)
+  const customKey = rule.settings.key && callKey(rule.settings.key, describeRequest(request))
+  const key = buildKey({
+    scheme: request.scheme,
+    host: request.host,
+    resource: customKey === undefined ? query.target : JSON.stringify(customKey),
+    hasOrigin: received.has('origin') && sender.forwarded.has('origin'),
+    route: sender.hop.route,
+    scope: rule.scope,
+    cookie: cookies.role === 'keyed' ? cookies.forwarded : undefined,
+    headers: keyHeaders.map((name) => forwardedValue({ request, cookies }, name)),
+  })
+  const credentials = unkeyedSignature ? 'authorization' : cookies.role === 'credential' ? 'cookie' : 'none'
+  return { kind: 'lookup', request, rule, key, customKey, query, cookies, credentials, signed, wishes }
+}
+
+export function callKey(key: (request: RuleRequest) => string, request: RuleRequest): string {
+  const result: unknown = key(request)
+  if (typeof result === 'string') return result
+  throw new TypeError(`A rule's key function must return a string, and returned ${typeof result}.`)
+}
+
+/** The request as a rule's functions see it. */
+export function describeRequest({ method, target, sender }: Request): RuleRequest {
+  return { method, url: target, headers: sender.forwarded.toObject() }
+}
+
+/** One request header as the origin gets it under this plan. */
+export function forwardedValue(lookup: Pick<Lookup, 'request' | 'cookies'>, name: string): string | undefined {
+  return name === 'cookie' ? lookup.cookies.forwarded : lookup.request.sender.forwarded.get(name)
+}
+
+/** All request headers as the origin gets them under this plan. */
+export function forwardedUnder({ request, cookies }: Lookup): Fields {
+  const { forwarded } = request.sender
+  return forwarded.get('cookie') === cookies.forwarded ? forwarded : forwarded.with('Cookie', cookies.forwarded)
+}
+
+/** Whether the key holds a cookie or a credential, so that the entry is not for everyone. */
+export function hasPersonalKey(lookup: Lookup): boolean {
+  const { settings, credentialHeaders } = lookup.rule
+  const keyedCredential = (name: string) => credentialHeaders.has(name) && forwardedValue(lookup, name) !== undefined
+  return lookup.cookies.role === 'keyed' || settings.keyHeaders.some(keyedCredential)
+}
+
+/** Whether the rule strips something that could have shaped the answer, had it been read first. */
+export function stripsSomethingTelling({ query, cookies }: Lookup): boolean {
+  return query.stripped.length > 0 || !cookies.stripped.every(isAnalyticsCookie)
+}

@@ -1,0 +1,103 @@
+import { createHash } from 'node:crypto'
+import type { OriginConfig, RuleConfig } from '../config/config.js'
+import { Pattern } from '../http/pattern.js'
+import { foldCase } from '../http/percent.js'
+
+const CREDENTIAL_HEADERS = [
+  'authorization',
+  'x-api-key',
+  'api-key',
+  'x-auth-token',
+  'x-access-token',
+  'x-forwarded-user',
+]
+const USUAL_CREDENTIAL_HEADERS: ReadonlySet<string> = new Set(CREDENTIAL_HEADERS)
+
+/** Names of cookies or parameters, given as patterns. */
+export class NameList {
+  readonly #patterns: Pattern[]
+
+  constructor(sources: readonly string[]) {
+    this.#patterns = sources.map((source) => new Pattern(source, 'text'))
+  }
+
+  has(name: string): boolean {
+    const folded = foldCase(name)
+    return this.#patterns.some((pattern) => pattern.test(folded))
+  }
+}
+
+export interface RuleOptions {
+  /** What figures and explanations call it. By default, its hosts and paths. */
+  name?: string
+  /** The origin of rules that name none. */
+  origin?: OriginConfig | undefined
+  /** Keeps this rule's entries apart from those that other rules store for the same URL. */
+  scope?: string
+}
+
+/** A rule's settings, with its patterns compiled. */
+export class Rule {
+  readonly settings: RuleConfig
+  readonly name: string
+  readonly scope: string
+  /** Changes whenever a setting does. An entry is served only under the fingerprint that stored it. */
+  readonly fingerprint: string
+  readonly paths: readonly Pattern[] | undefined
+  readonly credentialHeaders: ReadonlySet<string>
+  readonly cookies: { key: NameList; bypass: NameList } | undefined
+  readonly query: { ignore: NameList; only: NameList | undefined; sort: boolean } | undefined
+  readonly #hosts: readonly Pattern[] | undefined
+
+  constructor(settings: RuleConfig, { name, origin, scope = '' }: RuleOptions = {}) {
+    const { path, host, cookies, query, credentialHeaders } = settings
+    this.settings = settings
+    this.name = name ?? [host?.join(','), path?.join(',') ?? '*'].filter(Boolean).join(' ')
+    this.scope = scope
+    this.fingerprint = fingerprint(settings, origin)
+    this.paths = path?.map((source) => new Pattern(source, 'path'))
+    this.#hosts = host?.map((source) => new Pattern(source.replace(/:(?:80|443)$/, ''), 'text'))
+    this.credentialHeaders =
+      credentialHeaders.length === 0 ? USUAL_CREDENTIAL_HEADERS : new Set([...CREDENTIAL_HEADERS, ...credentialHeaders])
+    const { key, bypass } = typeof cookies === 'object' ? cookies : { key: [], bypass: [] }
+    this.cookies = cookies && { key: new NameList(key), bypass: new NameList(bypass) }
+    this.query = query && {
+      ignore: new NameList(query.ignore),
+      only: query.only && new NameList(query.only),
+      sort: query.sort,
+    }
+  }
+
+  get hasHosts(): boolean {
+    return this.#hosts !== undefined
+  }
+
+  matchesPath(foldedPath: string): boolean {
+    return this.paths?.some((pattern) => pattern.test(foldedPath)) ?? true
+  }
+
+  /** Takes a canonical host. A pattern without a port matches any port. */
+  matchesHost(host: string): boolean {
+    if (this.#hosts === undefined) return true
+    const name = host.replace(/:\d+$/, '')
+    return this.#hosts.some((pattern) => pattern.test(name) || pattern.test(host))
+  }
+}
+
+/**
+ * Of the shared origin, only what changes its answers counts: adding a server to the list must not empty the cache.
+ * Keys are sorted, and settings left at "nothing" are skipped, so that a release with new settings keeps the value.
+ */
+function fingerprint(settings: RuleConfig, shared: OriginConfig | undefined): string {
+  const { origin, ...rest } = settings
+  const source = origin
+    ? [origin.urls, origin.socketPath, origin.hostHeader]
+    : [[...new Set(shared?.urls.map((url) => new URL(url).pathname))], shared?.hostHeader]
+  const text = JSON.stringify([rest, source], (_name, value: unknown) => {
+    if (typeof value === 'function') return String(value)
+    if (typeof value !== 'object' || value === null || Array.isArray(value)) return value
+    const set = Object.entries(value).filter(([, setting]) => setting !== false)
+    return Object.fromEntries(set.sort(([a], [b]) => (a < b ? -1 : 1)))
+  })
+  return createHash('sha256').update(text).digest('base64url').slice(0, 16)
+}

@@ -1,0 +1,52 @@
+import type { Fields } from '../http/fields.js'
+import type { ResponseHead } from '../http/message.js'
+import { foldCase, percentDecode } from '../http/percent.js'
+import { readStringList } from '../http/structured.js'
+import { pathOf } from '../http/target.js'
+import { shortened } from './key.js'
+import { describeResponse } from './lifetime.js'
+import { describeRequest, type Lookup } from './plan.js'
+import type { Rule } from './rule.js'
+
+/** Meant for Larder alone: these never reach a client. */
+export const SURROGATE_HEADERS: ReadonlySet<string> = new Set([
+  'surrogate-key',
+  'cache-tag',
+  'xkey',
+  'surrogate-control',
+])
+
+// A rule's `key` function hides which URLs an entry serves, so purges find such entries by these tags.
+// No header can hold their first character.
+export const keyTag = (customKey: string): string => `\0key ${shortened(customKey)}`
+export const keyedRuleTag = (rule: Rule): string => `\0rule ${rule.fingerprint}`
+export const isInternalTag = (tag: string): boolean => tag.startsWith('\0')
+
+/** Every tag that a purge can find this response by. Throws what a rule's `tags` function throws. */
+export function tagsOf(response: ResponseHead, lookup: Lookup): string[] {
+  const { rule, customKey } = lookup
+  const internal = customKey === undefined ? [] : [keyTag(customKey), keyedRuleTag(rule)]
+  return [...new Set([...originTags(response.headers), ...ruleTags(response, lookup), ...internal])]
+}
+
+function originTags(headers: Fields): string[] {
+  const split = (name: string, separator: RegExp) =>
+    headers.all(name).flatMap((value) => Buffer.from(value, 'latin1').toString('utf8').split(separator))
+  const listed = [...split('surrogate-key', /[ \t]/), ...split('xkey', /[ \t,]/), ...split('cache-tag', /,/)]
+  return [...readStringList(headers.get('cache-groups')), ...listed.map((tag) => tag.trim())].filter(
+    (tag) => tag !== '',
+  )
+}
+
+function ruleTags(response: ResponseHead, { rule, request }: Lookup): string[] {
+  const { tags } = rule.settings
+  if (typeof tags === 'function') {
+    const result: unknown = tags(describeResponse(response), describeRequest(request))
+    if (Array.isArray(result) && result.every((tag) => typeof tag === 'string')) return result
+    throw new TypeError("A rule's tags function must return a list of strings.")
+  }
+  if (!tags.some((tag) => tag.includes('{'))) return tags
+  const path = percentDecode(pathOf(request.target))
+  const segments = rule.paths?.find((pattern) => pattern.test(foldCase(path)))?.capture(path)
+  return tags.map((tag) => tag.replace(/\{(\w+)\}/g, (placeholder, name: string) => segments?.get(name) ?? placeholder))
+}

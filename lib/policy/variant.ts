@@ -1,0 +1,71 @@
+import { AcceptedCodings } from '../http/coding.js'
+import type { Fields } from '../http/fields.js'
+import { splitList, tokenList } from '../http/list.js'
+import { shortened } from './key.js'
+import { forwardedValue, type Lookup } from './plan.js'
+
+/** Which requests for a key a response suits (RFC 9111 §4.1). */
+export interface Variant {
+  /** Sorted lower-case names from `Vary`. Never `Accept-Encoding`, which Larder negotiates itself. */
+  readonly vary: readonly string[]
+  /** Those headers' values in the request that was answered. */
+  readonly signature: string
+  /** A coding that the origin negotiated and Larder may not undo. Only clients that accept it can be served. */
+  readonly requiredCoding: string | undefined
+}
+
+const NONE: readonly string[] = []
+/** Not lists: a space beside a comma may mean something there. */
+const OPAQUE = new Set(['cookie', 'authorization', 'user-agent', 'referer', 'origin'])
+
+export function varyNames(response: Fields): readonly string[] {
+  const names = tokenList(response.get('vary')).filter((name) => name !== 'accept-encoding')
+  return names.length === 0 ? NONE : [...new Set(names)].sort()
+}
+
+export function signatureOf(lookup: Lookup, vary: readonly string[]): string {
+  if (vary.length === 0) return ''
+  return shortened(JSON.stringify(vary.map((name) => normalise(name, forwardedValue(lookup, name)))))
+}
+
+function normalise(name: string, value: string | undefined): string | undefined {
+  if (value === undefined || OPAQUE.has(name)) return value
+  return splitList(name === 'accept-language' ? value.toLowerCase() : value).join(',')
+}
+
+export const sameNames = (a: readonly string[], b: readonly string[]): boolean =>
+  a === b || (a.length === b.length && a.every((name, at) => name === b[at]))
+
+export function isSameVariant(a: Variant, b: Variant): boolean {
+  return a.signature === b.signature && a.requiredCoding === b.requiredCoding && sameNames(a.vary, b.vary)
+}
+
+/** Matches one request against the variants of its key, reading its headers once for each distinct `Vary`. */
+export class VariantQuery {
+  readonly key: string
+  readonly fingerprint: string
+  readonly #lookup: Lookup
+  #vary = NONE
+  #signature = ''
+
+  constructor(lookup: Lookup) {
+    this.key = lookup.key
+    this.fingerprint = lookup.rule.fingerprint
+    this.#lookup = lookup
+  }
+
+  signature(vary: readonly string[]): string {
+    if (!sameNames(vary, this.#vary)) {
+      this.#vary = vary
+      this.#signature = signatureOf(this.#lookup, vary)
+    }
+    return this.#signature
+  }
+
+  matches({ vary, signature, requiredCoding }: Variant): boolean {
+    if (signature !== this.signature(vary)) return false
+    return (
+      requiredCoding === undefined || AcceptedCodings.of(this.#lookup.request.sender.received).accepts(requiredCoding)
+    )
+  }
+}
