@@ -1,0 +1,78 @@
+import type { Fields } from '../http/fields.js'
+import type { Body, ResponseHead } from '../http/message.js'
+
+/** Says, once, that nobody is waiting any more. An `AbortController` for each request would cost more than a hit. */
+export class Cancellation {
+  cancelled = false
+  #listeners: Set<() => void> | undefined
+
+  cancel(): void {
+    if (this.cancelled) return
+    this.cancelled = true
+    for (const listener of this.#listeners ?? []) listener()
+    this.#listeners = undefined
+  }
+
+  /** Runs the listener at once if it is too late already. */
+  onCancel(listener: () => void): void {
+    if (this.cancelled) {
+      listener()
+      return
+    }
+    this.#listeners ??= new Set()
+    this.#listeners.add(listener)
+  }
+
+  off(listener: () => void): void {
+    this.#listeners?.delete(listener)
+  }
+}
+
+/** Whoever waits for a response. */
+export interface Waiter {
+  /** Cancelled when they leave. */
+  readonly gone: Cancellation
+  /** Takes a 1xx response. */
+  inform?(head: ResponseHead): void
+}
+
+export interface OriginRequest {
+  method: string
+  target: string
+  /** Without hop-by-hop headers. */
+  headers: Fields
+  body: Body | undefined
+}
+
+export interface OriginResponse extends ResponseHead {
+  /** Without hop-by-hop headers. */
+  headers: Fields
+  /** Destroying a stream aborts the request. A stream may fail before anyone listens, without crashing. */
+  body: Body
+  /** Call it once the body has ended. */
+  trailers?: (() => readonly string[]) | undefined
+}
+
+/** Where responses come from: a server on the network, or the next handler of an app. */
+export interface Origin {
+  /** False if it can be asked only once for each client request, as `next()` can. */
+  readonly repeatable: boolean
+  /** True if code ahead of the cache has seen the request whole, so that stripping something hides nothing. */
+  readonly hasReadRequest: boolean
+  /**
+   * Resolves at the final response's headers, or rejects with an `OriginError`, within its own deadlines.
+   * It gives up if the waiter leaves before then.
+   */
+  fetch(request: OriginRequest, waiter: Waiter): Promise<OriginResponse>
+}
+
+export class OriginError extends Error {
+  override readonly name = 'OriginError'
+  /** `cancelled` is no fault of the origin: the client left, or its upload broke off. */
+  readonly kind: 'failed' | 'timeout' | 'cancelled'
+
+  constructor(kind: OriginError['kind'], message: string, options?: ErrorOptions) {
+    super(message, options)
+    this.kind = kind
+  }
+}
