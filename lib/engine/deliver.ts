@@ -1,0 +1,139 @@
+import type { Readable } from 'node:stream'
+import { AcceptedCodings } from '../http/coding.js'
+import { BODY_METADATA, isNotModified } from '../http/conditional.js'
+import { parseHttpDate } from '../http/date.js'
+import { contentLength, Fields } from '../http/fields.js'
+import { type Body, discard, EMPTY_BODY } from '../http/message.js'
+import type { OriginResponse } from '../origin/origin.js'
+import { browserLifetimeLines } from '../policy/client-headers.js'
+import { withoutStrippedCookies } from '../policy/cookies.js'
+import { restoreParameters } from '../policy/query.js'
+import type { Outcome } from '../policy/reasons.js'
+import { SURROGATE_HEADERS } from '../policy/tags.js'
+import { ageOf } from '../policy/terms.js'
+import type { Entry, EntryHead } from '../store/entry.js'
+import { decodeStream } from './codec.js'
+import { type Draft, mayRecode, readyHeaders } from './draft.js'
+import { asDecoded, bytesOf, chooseForm, type Form, lengthOf, tagOf } from './forms.js'
+import { asksForRange, partialReply, rangesFor } from './ranges.js'
+import type { Reply } from './reply.js'
+import type { Visit } from './visit.js'
+
+export interface Delivery {
+  outcome: Outcome
+  now: number
+  /** For the client whose request fetched it: that one gets the origin's `Age` and personal headers. */
+  firstHand?: Draft | undefined
+}
+
+/** Answers from a complete entry: whole, in part, or with 304. */
+export function deliverEntry(visit: Visit, entry: Entry, delivery: Delivery): Reply {
+  const { request, rule } = visit
+  const { received } = request.sender
+  const { status, body } = entry
+  const { outcome, now } = delivery
+  const common = headersFor(visit, entry, entry.headers, delivery)
+  const saved = (length: number) => (delivery.firstHand && outcome.forwardStatus !== 304 ? 0 : length)
+  const form = chooseForm(body, received)
+  const headers = withForm(common, entry, form)
+  if (isNotModified(received, { status, etag: body.etag, modifiedAt: entry.modifiedAt }, now))
+    return notModified(headers, outcome)
+
+  if (status === 200 && asksForRange(request)) {
+    // Ranges count in the bytes that a strong ETag names, if this client takes those; otherwise in plain ones.
+    const ranged = form === body.taggedForm && received.get('if-range') === body.etag ? form : 'identity'
+    const whole = new Fields(withForm(common, entry, ranged))
+    const length = lengthOf(body, ranged)
+    const ranges = rangesFor(request, whole, length, now)
+    if (ranges) {
+      const sent = ranges.reduce((sum, { start, end }) => sum + end - start, 0)
+      return { ...partialReply(ranges, whole, length, () => bytesOf(body, ranged)), outcome, saved: saved(sent) }
+    }
+  }
+  if (request.method === 'HEAD') return { status, headers, body: EMPTY_BODY, outcome }
+  const reply: Reply = { status, headers, body: bytesOf(body, form), outcome, saved: saved(body.length) }
+  if (rule.settings.esi) reply.fragments = body.fragments ?? null
+  return reply
+}
+
+/** Answers from a storable response whose body is still arriving, as `reader` gives it. */
+export function deliverArriving(visit: Visit, draft: Draft, reader: Readable | undefined, delivery: Delivery): Reply {
+  const { head, origin, coding } = draft
+  const { received } = visit.request.sender
+  const accepted = AcceptedCodings.of(received).accepts(coding)
+  const described = origin
+    .filter((name) => name === 'etag' || name === 'content-length' || name === 'trailer')
+    .plus(head.digests)
+  const coded = coding === 'identity' ? described : described.plus(['Content-Encoding', coding])
+  const headers = headersFor(visit, head, readyHeaders(draft, mayRecode(draft)), delivery).concat(
+    (accepted ? coded : asDecoded(coded)).lines,
+  )
+  const { outcome, now } = delivery
+  if (isNotModified(received, { status: head.status, etag: origin.get('etag'), modifiedAt: head.modifiedAt }, now)) {
+    reader?.destroy()
+    return notModified(headers, outcome)
+  }
+  let body: Body = reader ?? EMPTY_BODY
+  if (reader && visit.request.method === 'HEAD') {
+    reader.destroy()
+    body = EMPTY_BODY
+  } else if (reader && !accepted && coding !== 'identity') {
+    body = decodeStream(reader, coding)
+  }
+  return { status: head.status, headers, body, outcome, saved: delivery.firstHand ? 0 : contentLength(origin) }
+}
+
+/** Passes on a response that is for this client alone, answering any condition that the origin was not shown. */
+export function deliverUnstored(visit: Visit, response: OriginResponse, outcome: Outcome): Reply {
+  const { request, lookup, services } = visit
+  const { status, body, trailers } = response
+  const now = services.now()
+  const own = withoutStrippedCookies(response.headers.without(SURROGATE_HEADERS), lookup.cookies)
+  const headers = withOwnParameters(visit, status, own.lines).slice()
+  const validators = { status, etag: own.get('etag'), modifiedAt: parseHttpDate(own.get('last-modified'), now) }
+  if (isNotModified(request.sender.received, validators, now)) {
+    discard(body)
+    return notModified(headers, outcome)
+  }
+  return { status, headers, body, trailers, outcome }
+}
+
+/** Cuts the one range asked for out of a whole body that cannot be asked for again. */
+export function cutToRange(visit: Visit, reply: Reply): Reply {
+  const headers = new Fields(reply.headers)
+  const length = contentLength(headers)
+  if (reply.status !== 200 || length === undefined) return reply
+  const ranges = rangesFor(visit.request, headers, length, visit.services.now())
+  if (ranges === undefined || ranges.length > 1) return reply
+  if (ranges.length === 0) discard(reply.body)
+  return { ...partialReply(ranges, headers, length, () => reply.body), outcome: reply.outcome }
+}
+
+function headersFor(visit: Visit, head: EntryHead, ready: readonly string[], { now, firstHand }: Delivery): string[] {
+  const headers = withOwnParameters(visit, head.status, ready).slice()
+  if (head.browserLifetime) headers.push(...browserLifetimeLines(head.browserLifetime, head.terms, now))
+  const age = firstHand ? firstHand.age : String(ageOf(head.terms, now))
+  if (age !== undefined) headers.push('Age', age)
+  if (firstHand) headers.push(...withoutStrippedCookies(firstHand.personal, visit.lookup.cookies).lines)
+  return headers
+}
+
+function withForm(common: readonly string[], { status, body, digests }: Entry, form: Form): string[] {
+  const headers = common.concat('ETag', tagOf(body, form))
+  if (form === body.cameAs) headers.push(...digests)
+  if (form !== 'identity') headers.push('Content-Encoding', form)
+  if (status !== 204) headers.push('Content-Length', String(lengthOf(body, form)))
+  return headers
+}
+
+function withOwnParameters({ request, lookup }: Visit, status: number, lines: readonly string[]): readonly string[] {
+  const { stripped } = lookup.query
+  if (stripped.length === 0 || status < 300 || status >= 400) return lines
+  const headers = new Fields(lines)
+  const location = headers.get('location')
+  return location === undefined ? lines : headers.with('Location', restoreParameters(location, stripped, request)).lines
+}
+
+function notModified(headers: readonly string[], outcome: Outcome): Reply {
+  return { status: 304, headers: new Fields(headers).without(BODY_METADATA).lines.slice(), body: EMPTY_BODY, outcome }
+}

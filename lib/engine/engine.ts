@@ -1,0 +1,188 @@
+import { randomBytes } from 'node:crypto'
+import type { Config } from '../config/config.js'
+import { AddressList } from '../http/address.js'
+import type { Origin, Waiter } from '../origin/origin.js'
+import { type Lookup, type Pass, planRequest } from '../policy/plan.js'
+import type { Gateway, Request } from '../policy/request.js'
+import type { Rule } from '../policy/rule.js'
+import { RuleSet } from '../policy/rule-set.js'
+import { VariantQuery } from '../policy/variant.js'
+import { Cache } from '../store/cache.js'
+import { BrotliQueue } from './brotli-queue.js'
+import { EngineEvents } from './events.js'
+import { Figures } from './figures.js'
+import { answerFromEntry } from './hit.js'
+import { answerMiss } from './miss.js'
+import { passOn } from './pass.js'
+import { Predictor } from './predictor.js'
+import { Purger, type Siblings } from './purger.js'
+import { ownReply, type Reply, stamp } from './reply.js'
+import type { Services, Trip, Visit } from './visit.js'
+import { WeakenedTags } from './weakened-tags.js'
+
+export interface EngineOptions {
+  /** The clock of every lifetime, in epoch milliseconds. */
+  now?: (() => number) | undefined
+  /** How many workers divide the memory budgets, and the way to the others. */
+  workers?: number | undefined
+  siblings?: Siblings | undefined
+}
+
+/** What a way in knows about a request, besides the request. */
+export interface Route {
+  client: Waiter
+  /** Where the answer to a request under this rule comes from. */
+  originFor(rule: Rule): Origin
+  /** In place of the config's rules. */
+  rule?: Rule | undefined
+}
+
+const SWEEP_INTERVAL_MS = 1000
+
+/** The cache itself. It knows neither how requests reach it nor how origins are reached. */
+export class Engine {
+  readonly events = new EngineEvents()
+  readonly figures = new Figures()
+  readonly caches = new Map<string, Cache>()
+  readonly services: Services
+  readonly purger: Purger
+  readonly now: () => number
+  readonly #workers: number
+  readonly #sweeper: NodeJS.Timeout
+  #rules: RuleSet
+  #gateway: Gateway
+  #sweeping: Promise<unknown> | undefined
+
+  constructor(config: Config, { now = Date.now, workers = 1, siblings }: EngineOptions = {}) {
+    const { events, figures, caches } = this
+    this.now = now
+    this.#workers = workers
+    this.#rules = new RuleSet(config)
+    this.#gateway = {
+      trustedProxies: new AddressList(config.trustedProxies),
+      via: `1.1 larder-${randomBytes(4).toString('hex')}`,
+    }
+    this.purger = new Purger({ now, caches, events, siblings }, this.#rules)
+    const brotli = new BrotliQueue((error) => events.report(error))
+    this.services = {
+      now,
+      events,
+      figures,
+      brotli,
+      purger: this.purger,
+      predictor: new Predictor(),
+      weakened: new WeakenedTags(),
+    }
+    this.#openCaches(config)
+    this.#sweeper = setInterval(() => void this.sweep(), SWEEP_INTERVAL_MS).unref()
+  }
+
+  get rules(): RuleSet {
+    return this.#rules
+  }
+
+  get gateway(): Gateway {
+    return this.#gateway
+  }
+
+  /** Takes new rules and budgets at once. Requests under way finish under the old ones. */
+  async configure(config: Config): Promise<void> {
+    this.#rules = new RuleSet(config)
+    this.#gateway = { ...this.#gateway, trustedProxies: new AddressList(config.trustedProxies) }
+    this.purger.useRules(this.#rules)
+    this.#openCaches(config)
+    // A cache that is no longer named stays, empty, so that purges still reach its lower tiers.
+    await Promise.all(
+      [...this.caches.values()].map((cache) =>
+        cache.resize(config.caches[cache.name] ?? { ...config.caches.default, memory: 0 }),
+      ),
+    )
+  }
+
+  /** Answers a request. A memory hit comes back at once, and not as a promise. Never throws or rejects. */
+  respond(request: Request, route: Route): Reply | Promise<Reply> {
+    const rule = route.rule ?? this.#rules.match(request.host, request.target)
+    try {
+      const reply = this.#answer(request, rule, route)
+      if (!(reply instanceof Promise)) return this.#finish(request, rule, reply)
+      const start = performance.now()
+      const finish = (settled: Reply) => this.#finish(request, rule, settled, performance.now() - start)
+      return reply.then(finish, (error) => finish(this.#failure(error, request)))
+    } catch (error) {
+      return this.#finish(request, rule, this.#failure(error, request))
+    }
+  }
+
+  /** How a request would use the cache. A rule's function that throws costs the request its caching. */
+  plan(request: Request, rule: Rule): Pass | Lookup {
+    try {
+      return planRequest(request, rule)
+    } catch (error) {
+      this.events.report(error, request)
+      return { kind: 'pass', reason: 'rule-error' }
+    }
+  }
+
+  cacheFor(rule: Rule): Cache {
+    return this.caches.get(rule.settings.cache) as Cache
+  }
+
+  /** Drops the entries whose time is over. It runs every second by itself. */
+  sweep(): Promise<unknown> {
+    this.#sweeping ??= Promise.all([...this.caches.values()].map((cache) => cache.memory.sweep(this.now()))).finally(
+      () => {
+        this.#sweeping = undefined
+      },
+    )
+    return this.#sweeping
+  }
+
+  async close(): Promise<void> {
+    clearInterval(this.#sweeper)
+    this.services.brotli.clear()
+    await Promise.all([...this.caches.values()].map((cache) => cache.close()))
+  }
+
+  #answer(request: Request, rule: Rule, route: Route): Reply | Promise<Reply> {
+    const { services } = this
+    const cache = this.cacheFor(rule)
+    const origin = route.originFor(rule)
+    const { client } = route
+    const lookup = this.plan(request, rule)
+    if (lookup.kind === 'pass') {
+      const trip: Trip = { request, rule, cache, origin, client, services }
+      return passOn(trip, lookup.reason)
+    }
+    const query = new VariantQuery(lookup)
+    const visit: Visit = { request, rule, cache, origin, client, services, lookup, query }
+    const now = this.now()
+    const slot = cache.memory.find(query, now)
+    return (slot && answerFromEntry(visit, { entry: slot.entry, slot, tier: 'memory' }, now)) ?? answerMiss(visit)
+  }
+
+  #finish(request: Request, rule: Rule, reply: Reply, milliseconds = 0): Reply {
+    this.figures.of(rule).countReply(reply)
+    this.events.emit('answer', { request, rule, status: reply.status, outcome: reply.outcome, milliseconds })
+    return stamp(reply)
+  }
+
+  #failure(error: unknown, request: Request): Reply {
+    this.events.report(error, request)
+    return ownReply(500, 'The cache failed to handle this request.', { forward: 'bypass', detail: 'internal-error' })
+  }
+
+  #openCaches(config: Config): void {
+    const { events, now } = this
+    for (const [name, settings] of Object.entries(config.caches)) {
+      if (this.caches.has(name)) continue
+      const cache = new Cache(name, settings, {
+        now,
+        workers: this.#workers,
+        onDrop: (why, entry) => events.emit(why, { cache: name, entry }),
+        onProblem: (error) => events.report(error),
+        onRecovery: (message) => events.emit('recovery', { message }),
+      })
+      this.caches.set(name, cache)
+    }
+  }
+}

@@ -1,0 +1,244 @@
+import { contentLength, Fields } from '../http/fields.js'
+import type { ResponseHead } from '../http/message.js'
+import { Cancellation, OriginError, type OriginRequest, type OriginResponse, type Waiter } from '../origin/origin.js'
+import type { Credentials } from '../policy/plan.js'
+import type { Reason } from '../policy/reasons.js'
+import { deadlinesFor, isOriginFailure, standingOf } from '../policy/terms.js'
+import { isNeverStored } from '../policy/verdict.js'
+import type { Lease } from '../store/backing.js'
+import type { Entry } from '../store/entry.js'
+import { asStream } from './codec.js'
+import { type Draft, type Fetched, packBody, tryDraft, withBody } from './draft.js'
+import { asksForLess, plainRequest, verbatimRequest } from './fill-request.js'
+import { bodyAsItCame } from './forms.js'
+import { conditionsFor, confirms, stricter, updatedHead } from './revalidation.js'
+import { SharedBody } from './shared-body.js'
+import { type Known, promote, retire, store, wouldDisplaceGoodCopy } from './storing.js'
+import { askOrigin, type Visit } from './visit.js'
+
+/** A complete entry from the origin. `refused` says why it was not stored after all. */
+export interface Complete {
+  kind: 'complete'
+  draft: Draft
+  entry: Entry
+  revalidated: boolean
+  refused: Reason | undefined
+}
+
+/** A storable response whose body is on its way. */
+export interface Arriving {
+  kind: 'arriving'
+  draft: Draft
+  response: OriginResponse
+  body: SharedBody
+  /** The entry, or why there is none. */
+  outcome: Promise<Complete | Reason>
+  /** The same if it comes soon enough to hold the response for; otherwise `undefined`. */
+  promptOutcome: Promise<Complete | Reason | undefined>
+}
+
+export type Answer =
+  | Complete
+  | Arriving
+  /** Another node fetched it. */
+  | { kind: 'found'; known: Known }
+  /** For the leader alone. */
+  | { kind: 'unshareable'; response: OriginResponse; reason: Reason }
+  | { kind: 'failed'; error: OriginError }
+
+export interface FillOptions {
+  /** What the cache holds for the leader's request, clear of every purge so far. */
+  previous: Entry | undefined
+  /** Send the client's own conditions, range and `Accept-Encoding`. */
+  verbatim: boolean
+  /** The `Vary` names expected, if others may wait for this fill. A fill that is not shared ends when its client leaves. */
+  sharedBy: readonly string[] | undefined
+}
+
+/** A first response is held this long, and up to this size, for the sake of its ETag and compression. */
+const HOLD_MS = 50
+const HOLD_BYTES = 1024 * 1024
+
+/** One fetch of one key, made with its leader's request. It belongs to no client. */
+export class Fill {
+  /** The purge log's position when it began. */
+  readonly position: number
+  /** Those of its leader. */
+  readonly credentials: Credentials
+  /** Settles at the response's headers or, for a small body, with the entry. */
+  readonly answer: Promise<Answer>
+  /** Settles when there is nothing more to join: the entry is in memory, or there will be none. Never rejects. */
+  readonly done: Promise<void>
+  /** The clients that wait for its answer, and so get its 1xx responses. */
+  readonly audience = new Set<Waiter>()
+  readonly #visit: Visit
+  readonly #options: FillOptions
+  #lease: Lease | undefined
+  #written: Promise<void> | undefined
+
+  constructor(leader: Visit, options: FillOptions) {
+    this.#visit = leader
+    this.#options = options
+    this.position = leader.cache.log.position
+    this.credentials = leader.lookup.credentials
+    this.answer = this.#run()
+    const finish = () => this.#releaseLease()
+    this.done = this.answer
+      .then((answer) => (answer.kind === 'arriving' ? answer.outcome : undefined))
+      .then(finish, finish)
+  }
+
+  #releaseLease(): void {
+    const lease = this.#lease
+    if (lease && this.#written) void this.#written.then(() => lease.release(true))
+    else lease?.release(false)
+  }
+
+  async #run(): Promise<Answer> {
+    const { cache, query, lookup, services, origin } = this.#visit
+    const { previous, verbatim, sharedBy } = this.#options
+    if (cache.backing && sharedBy) {
+      const isNews = (entry: Entry) =>
+        entry.fetchedAt !== previous?.fetchedAt && standingOf(entry.terms, lookup, services.now()) === 'fresh'
+      const claim = await cache.backing.claim(query, sharedBy, isNews)
+      const known = claim && 'entry' in claim ? promote(this.#visit, claim, this.position) : undefined
+      if (known && isNews(known.entry)) return { kind: 'found', known }
+      if (claim && 'release' in claim) this.#lease = claim
+    }
+
+    const request = verbatim ? verbatimRequest(lookup, 'GET') : plainRequest(lookup, 'GET')
+    const own = previous && deadlinesFor(previous.terms, lookup.credentials) ? previous : undefined
+    const conditions = own && !(verbatim && asksForLess(lookup)) ? conditionsFor(own) : []
+    let result = await this.#ask({ ...request, headers: request.headers.plus(conditions) })
+    if (own && conditions.length > 0 && !(result instanceof OriginError) && result.response.status === 304) {
+      if (confirms(result.response.headers, own) || !origin.repeatable)
+        return this.#renew(own, result.response, result.fetched)
+      result = await this.#ask(request)
+    }
+    return result instanceof OriginError
+      ? { kind: 'failed', error: result }
+      : this.#take(result.response, result.fetched, own)
+  }
+
+  async #ask(request: OriginRequest): Promise<{ response: OriginResponse; fetched: Fetched } | OriginError> {
+    const { lookup, services, client } = this.#visit
+    const requestedAt = services.now()
+    const response = await askOrigin(this.#visit, request, {
+      gone: this.#options.sharedBy ? new Cancellation() : client.gone,
+      inform: (head) => this.#inform(head),
+    })
+    if (response instanceof OriginError) return response
+    const { credentials } = lookup
+    return {
+      response,
+      fetched: { lookup, asked: request.headers, credentials, requestedAt, receivedAt: services.now() },
+    }
+  }
+
+  /** Nobody knows yet whether the response may be shared, so others get only the hints of a request that is nobody's. */
+  #inform({ status, headers }: ResponseHead): void {
+    const { client, lookup } = this.#visit
+    const shared = lookup.credentials === 'none' ? headers.with('set-cookie', undefined) : undefined
+    for (const waiter of this.audience) {
+      if (waiter === client) waiter.inform?.({ status, headers })
+      else if (shared) waiter.inform?.({ status, headers: shared })
+    }
+  }
+
+  #renew(entry: Entry, notModified: OriginResponse, fetched: Fetched): Answer {
+    const head = updatedHead(entry, notModified.headers)
+    const draft = tryDraft(this.#visit, head, {
+      ...fetched,
+      credentials: stricter(entry.terms.filledWith, fetched.credentials),
+    })
+    if (!draft.storable)
+      return this.#refuse(
+        { status: head.status, ...bodyAsItCame(entry, head.headers, this.#visit.request) },
+        draft.reason,
+        entry,
+      )
+    // The body stays as it is, so what follows from its coding does too.
+    const coded = new Fields(entry.headers).get('content-encoding')
+    const headers = new Fields(draft.head.headers).with('Content-Encoding', coded).lines
+    const renewed = { ...draft, head: { ...draft.head, headers, requiredCoding: entry.requiredCoding } }
+    return this.#store(renewed, withBody(renewed, entry.body), true)
+  }
+
+  #take(response: OriginResponse, fetched: Fetched, own: Entry | undefined): Answer | Promise<Answer> {
+    const { cache } = this.#visit
+    const { status, headers, body } = response
+    if (wouldDisplaceGoodCopy(status, this.#options.previous, fetched.receivedAt))
+      return this.#refuse(response, 'status', own)
+    const draft = tryDraft(this.#visit, response, fetched)
+    if (!draft.storable) return this.#refuse(response, draft.reason, own)
+    if (Buffer.isBuffer(body) && !headers.has('trailer')) {
+      return this.#pack(draft, body).then((packed) =>
+        typeof packed === 'string' ? this.#refuse(response, packed, own) : packed,
+      )
+    }
+    const declared = contentLength(headers) ?? 0
+    if (declared > cache.largestBody) return this.#refuse(response, 'too-large', own)
+    if (!cache.reserve(declared)) return this.#refuse(response, 'fill-budget', undefined)
+    return this.#receive(draft, response, declared, own)
+  }
+
+  #receive(draft: Draft, response: OriginResponse, declared: number, own: Entry | undefined): Arriving {
+    const { cache, services, request, rule } = this.#visit
+    const body = new SharedBody(asStream(response.body), cache, declared)
+    const outcome = body.whole.then(async (bytes) => {
+      const result = typeof bytes === 'string' ? bytes : await this.#pack(draft, bytes).finally(() => body.release())
+      if (typeof result !== 'string') return result
+      if (result === 'too-large' || result === 'undecodable') this.#noteUnstorable(response.status, own)
+      services.events.emit('abandon', { request, rule, outcome: { forward: 'uri-miss', detail: result } })
+      return result
+    })
+    // Trailers can follow only a body that is streamed.
+    const worthHolding = declared <= HOLD_BYTES && !response.headers.has('trailer')
+    return {
+      kind: 'arriving',
+      draft,
+      response,
+      body,
+      outcome,
+      promptOutcome: worthHolding ? hold(body, outcome) : Promise.resolve(undefined),
+    }
+  }
+
+  async #pack(draft: Draft, bytes: Buffer): Promise<Complete | 'too-large' | 'undecodable'> {
+    const body = await packBody(draft, bytes, this.#visit.cache.largestBody)
+    return typeof body === 'string' ? body : this.#store(draft, withBody(draft, body), false)
+  }
+
+  #store(draft: Draft, entry: Entry, revalidated: boolean): Complete {
+    const { lookup, services } = this.#visit
+    const { refused, written } = store(this.#visit, { entry, position: this.position }, this.#options.previous)
+    const shareable = entry.terms.anonymous.whileRevalidating > entry.fetchedAt
+    if (shareable) services.predictor.noteShareable(lookup)
+    else services.predictor.noteUnshareable(lookup, services.now())
+    if (shareable) this.#written = written
+    return { kind: 'complete', draft, entry, revalidated, refused }
+  }
+
+  #refuse(response: OriginResponse, reason: Reason, own: Entry | undefined): Answer {
+    if (reason !== 'fill-budget' && reason !== 'rule-error') this.#noteUnstorable(response.status, own)
+    return { kind: 'unshareable', response, reason }
+  }
+
+  /** A failure, or an answer to one request's conditions, says nothing about the key. */
+  #noteUnstorable(status: number, own: Entry | undefined): void {
+    if (isOriginFailure(status) || isNeverStored(status)) return
+    const { lookup, services } = this.#visit
+    services.predictor.noteUnshareable(lookup, services.now())
+    if (own) retire(this.#visit, own)
+  }
+}
+
+/** Gives the outcome if the body turns out small and quick, and `undefined` as soon as it is clear that it is not. */
+function hold(body: SharedBody, outcome: Promise<Complete | Reason>): Promise<Complete | Reason | undefined> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(resolve, HOLD_MS, undefined)
+    body.onGrowth((size) => size > HOLD_BYTES && resolve(undefined))
+    void body.whole.then(() => clearTimeout(timer))
+    outcome.then(resolve, reject)
+  })
+}

@@ -1,0 +1,60 @@
+import { isOriginFailure, isServable, standingOf } from '../policy/terms.js'
+import type { EntryHead } from '../store/entry.js'
+import { deliverEntry } from './deliver.js'
+import type { Fill } from './fill.js'
+import type { Reply } from './reply.js'
+import { answerArriving, answerComplete, answerFailure, attend, type Miss, standIn } from './settle.js'
+import type { Visit } from './visit.js'
+
+/** A follower has to look again. */
+export interface Unserved {
+  /** Waiting for another fill would be no better: it is to make its own request. */
+  released: boolean
+  /** The fill is of no use to anyone who comes now. */
+  spent: boolean
+  /** What the response varied by. */
+  vary?: readonly string[]
+}
+
+/** Waits for another request's fill, and answers from it if this request may share that response. */
+export async function follow(visit: Visit, fill: Fill, miss: Miss): Promise<Reply | Unserved> {
+  const { cache, lookup, services } = visit
+  const joinedAt = cache.log.position
+  const answer = await attend(visit, fill)
+  switch (answer.kind) {
+    case 'failed':
+      return answerFailure(visit, miss, answer.error)
+    case 'unshareable': {
+      const { status } = answer.response
+      const stale = isOriginFailure(status) ? standIn(visit, miss, status) : undefined
+      // What a request with credentials was told says nothing of what an anonymous one would be.
+      return stale ?? { released: fill.credentials === 'none' || lookup.credentials !== 'none', spent: true }
+    }
+    case 'found': {
+      const { entry } = answer.known
+      const outcome = { forward: miss.forward, collapsed: true }
+      return whyUnserved(visit, fill, entry, joinedAt) ?? deliverEntry(visit, entry, { outcome, now: services.now() })
+    }
+    case 'complete':
+      return whyUnserved(visit, fill, answer.entry, joinedAt) ?? answerComplete(visit, miss, 'follower', answer)
+    case 'arriving':
+      if (!answer.body.joinable) return { released: false, spent: true }
+      return (
+        whyUnserved(visit, fill, answer.draft.head, joinedAt) ?? answerArriving(visit, miss, 'follower', fill, answer)
+      )
+  }
+}
+
+function whyUnserved(
+  { cache, query, lookup }: Visit,
+  fill: Fill,
+  head: EntryHead,
+  joinedAt: number,
+): Unserved | undefined {
+  // A request that came after a purge must not get what was fetched before it.
+  if (joinedAt > fill.position && cache.log.touches(head, fill.position)) return { released: false, spent: true }
+  if (!query.matches(head)) return { released: false, spent: false, vary: head.vary }
+  // Judged as of the fetch: a response that is still arriving is as fresh as a new one would be.
+  if (isServable(standingOf(head.terms, lookup, head.fetchedAt))) return undefined
+  return { released: true, spent: false }
+}

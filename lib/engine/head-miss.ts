@@ -1,0 +1,46 @@
+import { contentLength } from '../http/fields.js'
+import { OriginError } from '../origin/origin.js'
+import { isOriginFailure } from '../policy/terms.js'
+import { deliverArriving } from './deliver.js'
+import { tryDraft } from './draft.js'
+import { plainRequest, verbatimRequest } from './fill-request.js'
+import { fillInBackground } from './fills.js'
+import type { Reply } from './reply.js'
+import { answerFailure, answerUnstored, type Miss, standIn } from './settle.js'
+import { known } from './storing.js'
+import { askOrigin, type Visit } from './visit.js'
+
+/** Forwards a HEAD as HEAD and, if the answer could be stored, fills the cache with a GET behind it. */
+export async function answerHeadMiss(
+  visit: Visit,
+  miss: Miss,
+  how: { verbatim: boolean; vary: readonly string[] },
+): Promise<Reply> {
+  const { lookup, services, cache } = visit
+  const request = how.verbatim ? verbatimRequest(lookup, 'HEAD') : plainRequest(lookup, 'HEAD')
+  const requestedAt = services.now()
+  const response = await askOrigin(visit, request, visit.client)
+  if (response instanceof OriginError) return answerFailure(visit, miss, response)
+
+  const now = services.now()
+  const draft = tryDraft(visit, response, {
+    lookup,
+    asked: request.headers,
+    credentials: lookup.credentials,
+    requestedAt,
+    receivedAt: now,
+  })
+  if (!draft.storable) return answerUnstored(visit, miss, response, draft.reason)
+  if ((contentLength(response.headers) ?? 0) > cache.largestBody)
+    return answerUnstored(visit, miss, response, 'too-large')
+  const stale = isOriginFailure(response.status) ? standIn(visit, miss, response.status) : undefined
+  if (stale) return stale
+  // A response that must be revalidated each time would never make a HEAD hit.
+  if (!lookup.signed && draft.unreusable === undefined)
+    fillInBackground(visit, known(visit, miss.stale)?.entry, how.vary)
+  return deliverArriving(visit, draft, undefined, {
+    outcome: { forward: miss.forward, detail: draft.unreusable ?? 'head' },
+    now,
+    firstHand: draft,
+  })
+}

@@ -1,0 +1,71 @@
+import { AcceptedCodings } from '../http/coding.js'
+import { stripsSomethingTelling } from '../policy/plan.js'
+import type { Outcome } from '../policy/reasons.js'
+import { isInLastTenth, isServable, type Standing, secondsLeft, standingOf } from '../policy/terms.js'
+import { type Entry, ownCopy } from '../store/entry.js'
+import type { Slot } from '../store/memory/slot.js'
+import { gunzipSmall, SMALL_BODY } from './codec.js'
+import { deliverEntry } from './deliver.js'
+import { asksForLess } from './fill-request.js'
+import { fillInBackground } from './fills.js'
+import { chooseForm } from './forms.js'
+import type { Reply } from './reply.js'
+import type { Known } from './storing.js'
+import type { Visit } from './visit.js'
+
+/** Whether what the origin answers to this request may be stored. */
+export function mayFill({ origin, lookup }: Visit): boolean {
+  return !origin.hasReadRequest || !stripsSomethingTelling(lookup)
+}
+
+/** Answers from the entry if its terms let this request have it now. Synchronous, as every memory hit is. */
+export function answerFromEntry(
+  visit: Visit,
+  { entry, slot, tier }: Omit<Known, 'position'>,
+  now: number,
+): Reply | undefined {
+  const { lookup, cache, rule } = visit
+  const standing = standingOf(entry.terms, lookup, now)
+  if (!isServable(standing)) return undefined
+  // A signed request is sent as it is or not at all, so only a plain GET can be the refresh.
+  const refreshable = !lookup.signed || (visit.request.method === 'GET' && !asksForLess(lookup))
+  if (standing === 'revalidating' && !refreshable) return undefined
+
+  if (slot) {
+    cache.memory.use(slot, now)
+    addWantedForm(visit, slot)
+  }
+  const reply = deliverEntry(visit, slot?.entry ?? entry, {
+    outcome: hitOutcome(visit, entry, standing, tier, now),
+    now,
+  })
+  const due =
+    standing === 'revalidating' ||
+    (standing === 'fresh' && rule.settings.refreshAhead && isInLastTenth(entry.terms, now))
+  if (due && refreshable && mayFill(visit) && !lookup.wishes?.onlyIfCached) fillInBackground(visit, entry, entry.vary)
+  return reply
+}
+
+function hitOutcome({ lookup }: Visit, entry: Entry, standing: Standing, tier: string, now: number): Outcome {
+  const detail =
+    standing === 'revalidating' ? 'stale-while-revalidate' : standing === 'tolerated' ? 'max-stale' : undefined
+  return { ttl: secondsLeft(entry.terms, lookup.credentials, now), detail, tier }
+}
+
+/** An entry that is asked for again earns the form that its clients want: Brotli, or a small plain body. */
+function addWantedForm({ request, rule, cache, services }: Visit, slot: Slot): void {
+  const { body } = slot.entry
+  if (body.gzip === undefined) return
+  const { received } = request.sender
+  if (body.br === undefined && rule.settings.compress && AcceptedCodings.of(received).choose(true) === 'br') {
+    services.brotli.offer(slot, cache.memory)
+  }
+  if (
+    body.identity === undefined &&
+    body.length <= SMALL_BODY &&
+    slot.hits > 1 &&
+    chooseForm(body, received) === 'identity'
+  ) {
+    cache.memory.addForm(slot, body, { identity: ownCopy(gunzipSmall(body.gzip)) })
+  }
+}

@@ -1,0 +1,40 @@
+import { discard } from '../http/message.js'
+import { cutToRange, deliverEntry } from './deliver.js'
+import type { Fill } from './fill.js'
+import { asksForRange } from './ranges.js'
+import type { Reply } from './reply.js'
+import {
+  answerArriving,
+  answerComplete,
+  answerFailure,
+  answerUnstored,
+  askForRange,
+  attend,
+  type Miss,
+} from './settle.js'
+import type { Visit } from './visit.js'
+
+/** Answers the client whose request a fill was made with. It may have whatever the origin says. */
+export async function lead(visit: Visit, fill: Fill, miss: Miss, verbatim: boolean): Promise<Reply> {
+  const answer = await attend(visit, fill)
+  switch (answer.kind) {
+    case 'complete':
+      return answerComplete(visit, miss, 'leader', answer)
+    case 'arriving':
+      return answerArriving(visit, miss, 'leader', fill, answer)
+    case 'found': {
+      const outcome = { forward: miss.forward, collapsed: true }
+      return deliverEntry(visit, answer.known.entry, { outcome, now: visit.services.now() })
+    }
+    case 'failed':
+      return answerFailure(visit, miss, answer.error)
+    case 'unshareable': {
+      const { response, reason } = answer
+      if (verbatim || response.status !== 200 || !asksForRange(visit.request))
+        return answerUnstored(visit, miss, response, reason)
+      if (!visit.origin.repeatable) return cutToRange(visit, answerUnstored(visit, miss, response, reason))
+      discard(response.body)
+      return askForRange(visit, miss, reason)
+    }
+  }
+}

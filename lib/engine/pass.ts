@@ -1,0 +1,53 @@
+import type { Fields } from '../http/fields.js'
+import { isSafeMethod } from '../http/message.js'
+import { canonicalHost, canonicalTarget } from '../http/target.js'
+import { OriginError } from '../origin/origin.js'
+import { planRequest } from '../policy/plan.js'
+import { treatQuery } from '../policy/query.js'
+import type { Outcome, Reason } from '../policy/reasons.js'
+import { SURROGATE_HEADERS } from '../policy/tags.js'
+import { VariantQuery } from '../policy/variant.js'
+import type { Entry } from '../store/entry.js'
+import { surrogateCapability } from './fill-request.js'
+import { originFailure, type Reply } from './reply.js'
+import { askOrigin, type Trip } from './visit.js'
+
+/** Sends a request past the cache, unchanged. A successful write invalidates what it changed. */
+export async function passOn(trip: Trip, reason: Reason): Promise<Reply> {
+  const { request, rule, client, services } = trip
+  const { method, target, body } = request
+  const outcome: Outcome = { forward: reason === 'method' ? 'method' : 'bypass', detail: reason }
+  let headers = request.sender.forwarded
+  if (headers.get('if-match')?.includes('W/')) headers = await withRestoredTags(trip, headers)
+  if (rule.settings.esi) headers = headers.with('Surrogate-Capability', surrogateCapability(rule))
+
+  const response = await askOrigin(trip, { method, target, headers, body }, client)
+  if (response instanceof OriginError) return originFailure(response, outcome)
+  if (!isSafeMethod(method) && response.status < 400) await services.purger.invalidate(request, response)
+  const lines = response.headers.without(SURROGATE_HEADERS).lines.slice()
+  return { status: response.status, headers: lines, body: response.body, trailers: response.trailers, outcome }
+}
+
+async function withRestoredTags(trip: Trip, headers: Fields): Promise<Fields> {
+  const { request, rule, cache, services } = trip
+  const target = canonicalTarget(treatQuery(request.target, rule).target)
+  const inMemory = [...cache.memory.select({ kind: 'url', host: canonicalHost(request.host), target })].flatMap(
+    (slot) => slot?.entry ?? [],
+  )
+  const stored = inMemory.length > 0 ? inMemory : await storedBelow(trip)
+  return headers.with('If-Match', services.weakened.restore(headers.get('if-match') ?? '', request, stored))
+}
+
+/** What this client's GET would find in a lower tier, where another node may have put it. */
+async function storedBelow({ request, rule, cache, services }: Trip): Promise<Entry[]> {
+  if (cache.backing === undefined) return []
+  const sender = request.sender.withHeaders(request.sender.received.with('if-match', undefined))
+  try {
+    const plan = planRequest({ ...request, method: 'GET', sender, body: undefined }, rule)
+    const found = plan.kind === 'lookup' ? await cache.backing.read(new VariantQuery(plan), () => true) : undefined
+    return found ? [found.entry] : []
+  } catch (error) {
+    services.events.report(error, request)
+    return []
+  }
+}

@@ -1,0 +1,45 @@
+import { STATUS_CODES } from 'node:http'
+import type { EsiPart } from '../http/esi.js'
+import { type Body, EMPTY_BODY } from '../http/message.js'
+import type { OriginError } from '../origin/origin.js'
+import { formatCacheStatus, type Outcome } from '../policy/reasons.js'
+
+/** What a client is to be sent. */
+export interface Reply {
+  status: number
+  /** Name, value, name, value. The length is among them wherever it is known. */
+  headers: string[]
+  body: Body
+  outcome: Outcome
+  /** Call it once the body has ended. */
+  trailers?: (() => readonly string[]) | undefined
+  /** Bytes of body that the origin did not have to send. */
+  saved?: number
+  /** For a page from the cache under an `esi` rule: its parts, or `null` if it holds no markup. */
+  fragments?: readonly EsiPart[] | null
+}
+
+/** Adds what every response carries. After any upstream cache's lines, as RFC 9211 §2 orders them. */
+export function stamp(reply: Reply): Reply {
+  reply.headers.push('Via', '1.1 larder', 'Cache-Status', formatCacheStatus(reply.outcome))
+  return reply
+}
+
+/** An answer of Larder's own, in plain text. */
+export function ownReply(status: number, message: string, outcome: Outcome): Reply {
+  if (status === 204) return { status, headers: [], body: EMPTY_BODY, outcome }
+  const body = Buffer.from(`${status} ${STATUS_CODES[status]}\n${message}\n`)
+  const headers = ['Content-Type', 'text/plain; charset=utf-8', 'X-Content-Type-Options', 'nosniff']
+  headers.push('Cache-Control', 'no-store', 'Content-Length', String(body.length))
+  return { status, headers, body, outcome }
+}
+
+/** The cause goes to the log, not to the client: it names the origin's address. */
+export function originFailure(error: OriginError, outcome: Outcome): Reply {
+  return error.kind === 'timeout'
+    ? ownReply(504, 'The origin did not answer in time.', { ...outcome, detail: 'origin-timeout' })
+    : ownReply(502, 'The origin could not be reached, or its answer could not be read.', {
+        ...outcome,
+        detail: 'origin-error',
+      })
+}

@@ -1,0 +1,41 @@
+import { DIGESTS } from '../http/coding.js'
+import { opaqueTag } from '../http/etag.js'
+import { Fields } from '../http/fields.js'
+import type { ResponseHead } from '../http/message.js'
+import type { Credentials } from '../policy/plan.js'
+import type { Entry } from '../store/entry.js'
+
+/** RFC 9111 §3.2: these describe the stored bytes, which a 304 does not change. */
+const KEPT_AS_STORED = new Set(['content-length', 'content-encoding', 'content-range', 'etag', ...DIGESTS])
+/** These tell of the earlier response, and would age the new one. */
+const NEVER_INHERITED = ['age', 'date']
+
+/** The conditions that ask whether an entry is still current. Only the origin's own validators mean anything to it. */
+export function conditionsFor(entry: Entry): string[] {
+  const stored = new Fields(entry.originHeaders)
+  const etag = stored.get('etag')
+  const lastModified = stored.get('last-modified')
+  return [
+    ...(etag === undefined ? [] : ['If-None-Match', etag]),
+    ...(lastModified === undefined ? [] : ['If-Modified-Since', lastModified]),
+  ]
+}
+
+/** RFC 9111 §4.3.4: a 304 that names another representation says nothing about this one. */
+export function confirms(notModified: Fields, entry: Entry): boolean {
+  const named = notModified.get('etag')
+  const stored = new Fields(entry.originHeaders).get('etag')
+  return named === undefined || stored === undefined || opaqueTag(named) === opaqueTag(stored)
+}
+
+/** The stored response as a 304 updates it. */
+export function updatedHead(entry: Entry, notModified: Fields): ResponseHead {
+  const updates = notModified.without(KEPT_AS_STORED)
+  const kept = new Fields(entry.originHeaders).without(new Set([...updates.names, ...NEVER_INHERITED]))
+  return { status: entry.status, headers: kept.plus(updates.lines) }
+}
+
+/** A body that was fetched with credentials stays under their limits, whoever has it confirmed. */
+export function stricter(a: Credentials, b: Credentials): Credentials {
+  return a === 'authorization' || b === 'none' ? a : b
+}
