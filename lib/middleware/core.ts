@@ -1,0 +1,42 @@
+import type { Config } from '../config/config.js'
+import { LarderError } from '../config/error.js'
+import { Engine, type EngineOptions } from '../engine/engine.js'
+import type { NetworkOrigin } from '../origin/network-origin.js'
+import { Origins } from '../origin/origins.js'
+import type { Rule } from '../policy/rule.js'
+
+/** An engine and its network origins under one config: what the command and the library both run. */
+export class Core {
+  readonly engine: Engine
+  readonly #origins = new Origins()
+  #config: Config
+
+  constructor(config: Config, options?: EngineOptions) {
+    this.#config = config
+    this.#origins.configure(config)
+    this.engine = new Engine(config, options)
+  }
+
+  get config(): Config {
+    return this.#config
+  }
+
+  readonly originFor = (rule: Rule): NetworkOrigin => {
+    const origin = this.#origins.for(rule.settings)
+    if (origin === undefined)
+      throw new LarderError('config', 'There is no "origin" in the config to send this request to.')
+    return origin
+  }
+
+  /** Switches to a new config. If that throws, nothing has changed. */
+  async configure(config: Config): Promise<void> {
+    this.#origins.configure(config)
+    this.#config = config
+    await this.engine.configure(config)
+  }
+
+  async close(): Promise<void> {
+    await this.#origins.destroy()
+    await this.engine.close()
+  }
+}
