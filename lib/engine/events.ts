@@ -1,3 +1,4 @@
+import type { PurgeRequest } from '../policy/purge-request.js'
 import type { Outcome } from '../policy/reasons.js'
 import type { Request } from '../policy/request.js'
 import type { Rule } from '../policy/rule.js'
@@ -9,6 +10,8 @@ export interface EngineEventMap {
   store: { cache: string; entry: Entry }
   expire: { cache: string; entry: Entry }
   evict: { cache: string; entry: Entry }
+  /** A purge that was asked of this process is done. Invalidation by a write is not one. */
+  purge: { request: PurgeRequest; purged: number; failures: readonly string[] }
   /** A body that had begun to stream as storable turned out not to be. */
   abandon: { request: Request; rule: Rule; outcome: Outcome }
   /** An origin, a tier or a rule's function failed. Requests go on as well as they can. */
@@ -26,6 +29,7 @@ export class EngineEvents {
     store: [],
     expire: [],
     evict: [],
+    purge: [],
     abandon: [],
     error: [],
     recovery: [],

@@ -60,7 +60,9 @@ export class Purger {
         `There is no cache named ${JSON.stringify(request.cache)}. There are: ${[...caches.keys()].join(', ')}.`,
       )
     }
-    return this.#spread(selectorsFor(request, this.#merging), request.soft ?? false, request.cache)
+    const result = await this.#spread(selectorsFor(request, this.#merging), request.soft ?? false, request.cache)
+    this.#context.events.emit('purge', { request, ...result })
+    return result
   }
 
   /** Applies a purge that another worker has made. */
