@@ -26,9 +26,26 @@ export interface Delivery {
   firstHand?: Draft | undefined
 }
 
-/** Answers from a complete entry: whole, in part, or with 304. */
+/** Answers from a complete entry. A page with fragments comes whole and plain, whatever was asked, to be assembled. */
 export function deliverEntry(visit: Visit, entry: Entry, delivery: Delivery): Reply {
-  const { request, rule } = visit
+  if (!visit.rule.settings.esi) return deliverAsAsked(visit, entry, delivery)
+  const { fragments, length } = entry.body
+  if (fragments === undefined) return { ...deliverAsAsked(visit, entry, delivery), fragments: null }
+  const headers = withForm(headersFor(visit, entry, entry.headers, delivery), entry, 'identity')
+  const saved = delivery.firstHand ? 0 : length
+  return {
+    status: entry.status,
+    headers,
+    body: bytesOf(entry.body, 'identity'),
+    outcome: delivery.outcome,
+    saved,
+    fragments,
+  }
+}
+
+/** Whole, in part, or with 304. */
+function deliverAsAsked(visit: Visit, entry: Entry, delivery: Delivery): Reply {
+  const { request } = visit
   const { received } = request.sender
   const { status, body } = entry
   const { outcome, now } = delivery
@@ -51,9 +68,7 @@ export function deliverEntry(visit: Visit, entry: Entry, delivery: Delivery): Re
     }
   }
   if (request.method === 'HEAD') return { status, headers, body: EMPTY_BODY, outcome }
-  const reply: Reply = { status, headers, body: bytesOf(body, form), outcome, saved: saved(body.length) }
-  if (rule.settings.esi) reply.fragments = body.fragments ?? null
-  return reply
+  return { status, headers, body: bytesOf(body, form), outcome, saved: saved(body.length) }
 }
 
 /** Answers from a storable response whose body is still arriving, as `reader` gives it. */
@@ -134,6 +149,6 @@ function withOwnParameters({ request, lookup }: Visit, status: number, lines: re
   return location === undefined ? lines : headers.with('Location', restoreParameters(location, stripped, request)).lines
 }
 
-function notModified(headers: readonly string[], outcome: Outcome): Reply {
+export function notModified(headers: readonly string[], outcome: Outcome): Reply {
   return { status: 304, headers: new Fields(headers).without(BODY_METADATA).lines.slice(), body: EMPTY_BODY, outcome }
 }

@@ -11,6 +11,8 @@ import { Cache } from '../store/cache.js'
 import { BrotliQueue } from './brotli-queue.js'
 import { EngineEvents } from './events.js'
 import { Figures } from './figures.js'
+import { Nesting } from './fragments/nesting.js'
+import { answerPage } from './fragments/page.js'
 import { answerFromEntry } from './hit.js'
 import { answerMiss } from './miss.js'
 import { passOn } from './pass.js'
@@ -35,6 +37,10 @@ export interface Route {
   originFor(rule: Rule): Origin
   /** In place of the config's rules. */
   rule?: Rule | undefined
+  /** The route of a further request that a page needs. By default: the same origins, and the config's rules. */
+  forInclude?: ((nesting: Nesting) => Route) | undefined
+  /** Set when the request is for a fragment of a page. */
+  nesting?: Nesting | undefined
 }
 
 const SWEEP_INTERVAL_MS = 1000
@@ -103,7 +109,7 @@ export class Engine {
   respond(request: Request, route: Route): Reply | Promise<Reply> {
     const rule = route.rule ?? this.#rules.match(request.host, request.target)
     try {
-      const reply = this.#answer(request, rule, route)
+      const reply = rule.settings.esi ? this.#answerPage(request, rule, route) : this.#answer(request, rule, route)
       if (!(reply instanceof Promise)) return this.#finish(request, rule, reply)
       const start = performance.now()
       const finish = (settled: Reply) => this.#finish(request, rule, settled, performance.now() - start)
@@ -158,6 +164,24 @@ export class Engine {
     const now = this.now()
     const slot = cache.memory.find(query, now)
     return (slot && answerFromEntry(visit, { entry: slot.entry, slot, tier: 'memory' }, now)) ?? answerMiss(visit)
+  }
+
+  #answerPage(page: Request, rule: Rule, route: Route): Promise<Reply> {
+    const nesting = route.nesting ?? Nesting.ofPage(page.target)
+    const routeWithin = (inner: Nesting): Route => ({
+      ...(route.forInclude?.(inner) ?? { client: { gone: route.client.gone }, originFor: route.originFor }),
+      nesting: inner,
+    })
+    return answerPage({
+      page,
+      rule,
+      nesting,
+      now: this.now,
+      largestBody: this.cacheFor(rule).largestBody,
+      shell: (request, again) =>
+        this.#answer(request, rule, again && !route.originFor(rule).repeatable ? routeWithin(nesting) : route),
+      respond: (request, inner) => this.respond(request, routeWithin(inner)),
+    })
   }
 
   #finish(request: Request, rule: Rule, reply: Reply, milliseconds = 0): Reply {

@@ -57,14 +57,20 @@ function addWantedForm({ request, rule, cache, services }: Visit, slot: Slot): v
   const { body } = slot.entry
   if (body.gzip === undefined) return
   const { received } = request.sender
-  if (body.br === undefined && rule.settings.compress && AcceptedCodings.of(received).choose(true) === 'br') {
+  const isShell = body.fragments !== undefined
+  if (
+    body.br === undefined &&
+    !isShell &&
+    rule.settings.compress &&
+    AcceptedCodings.of(received).choose(true) === 'br'
+  ) {
     services.brotli.offer(slot, cache.memory)
   }
   if (
     body.identity === undefined &&
     body.length <= SMALL_BODY &&
     slot.hits > 1 &&
-    chooseForm(body, received) === 'identity'
+    (isShell || chooseForm(body, received) === 'identity')
   ) {
     cache.memory.addForm(slot, body, { identity: ownCopy(gunzipSmall(body.gzip)) })
   }

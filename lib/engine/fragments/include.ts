@@ -1,0 +1,71 @@
+import { CONDITIONS_AND_RANGE } from '../../http/conditional.js'
+import type { EsiPart } from '../../http/esi.js'
+import { Fields } from '../../http/fields.js'
+import { discard, EMPTY_BODY } from '../../http/message.js'
+import { resolveOnSameHost } from '../../http/target.js'
+import type { Request } from '../../policy/request.js'
+import type { Reply } from '../reply.js'
+import { gather, plainBody } from './gather.js'
+import type { Nesting } from './nesting.js'
+import type { PartHead } from './page-caching.js'
+
+export type Include = Extract<EsiPart, { src: string }>
+
+/** What takes an include's place. With no `head`, the include failed and the page goes on without it. */
+export interface Fragment {
+  bytes: Buffer
+  head: PartHead | undefined
+}
+
+export interface Includer {
+  page: Request
+  nesting: Nesting
+  /** Answers a request as if a client had made it, under its own rule. */
+  respond(request: Request, nesting: Nesting): Reply | Promise<Reply>
+}
+
+/** These speak of the page's own method, body or validators. */
+const NOT_FOR_FRAGMENTS: ReadonlySet<string> = new Set([
+  ...CONDITIONS_AND_RANGE,
+  ...['if-match', 'if-unmodified-since', 'accept-encoding', 'transfer-encoding', 'trailer'],
+  ...[
+    'content-length',
+    'content-type',
+    'content-encoding',
+    'x-http-method-override',
+    'x-http-method',
+    'x-method-override',
+  ],
+])
+const MISSING: Fragment = { bytes: EMPTY_BODY, head: undefined }
+
+/** The fragment for an include; `undefined` if its failure is the page's failure too (ESI 1.0 §3.1). */
+export async function fetchInclude(
+  { src, alt, continueOnError }: Include,
+  includer: Includer,
+): Promise<Fragment | undefined> {
+  let result = await fetchFragment(src, includer)
+  if (typeof result === 'string' && alt !== undefined) result = await fetchFragment(alt, includer)
+  if (typeof result !== 'string') return result
+  return result === 'refused' || continueOnError ? MISSING : undefined
+}
+
+/** `refused` is Larder's own doing: another host, a cycle or a limit. It costs the page that include alone. */
+async function fetchFragment(
+  reference: string,
+  { page, nesting, respond }: Includer,
+): Promise<Fragment | 'refused' | 'failed'> {
+  const target = resolveOnSameHost(reference, page)?.target
+  const inner = target === undefined ? undefined : nesting.enter(target)
+  if (target === undefined || inner === undefined) return 'refused'
+
+  const sender = page.sender.withHeaders(page.sender.received.without(NOT_FOR_FRAGMENTS))
+  const reply = await respond({ ...page, method: 'GET', target, sender, body: undefined }, inner)
+  const headers = new Fields(reply.headers)
+  const endless = headers.get('content-type')?.startsWith('text/event-stream')
+  const plain = reply.status < 300 && !endless ? plainBody(reply.body, headers) : undefined
+  const read = plain && (await gather(plain, (bytes) => nesting.takeBytes(bytes)).catch(() => undefined))
+  if (read && 'whole' in read) return { bytes: read.whole, head: { headers, outcome: reply.outcome } }
+  discard(read?.rest ?? reply.body)
+  return read ? 'refused' : 'failed'
+}
