@@ -13,7 +13,9 @@ export interface ConfigDocument {
 interface Container {
   value: Record<string, unknown> | unknown[]
   key: string | number
-  lines: Map<PropertyKey, number>
+  startLine: number
+  /** The line of each key, and of each item past `startLine`. Made when needed: a file may hold a million lists. */
+  lines?: Record<PropertyKey, number>
 }
 
 /** Far deeper than any setting. The parser recurses, so without a bound a file could overflow the stack. */
@@ -39,7 +41,7 @@ const SYNTAX_ERRORS: Partial<Record<ReturnType<typeof printParseErrorCode>, stri
 
 /** Reads JSON with comments and trailing commas. Messages never quote the file, which may hold secrets. */
 export function parseDocument(text: string, name: string): ConfigDocument {
-  const root: Container = { value: [], key: 0, lines: new Map() }
+  const root: Container = { value: [], key: 0, startLine: 0 }
   const open = [root]
   const linesIn = new Map<unknown, Container['lines']>()
   const innermost = () => open.at(-1) as Container
@@ -47,26 +49,32 @@ export function parseDocument(text: string, name: string): ConfigDocument {
   function fail(line: number, message: string): never {
     throw new LarderError('config', `${name}:${line}: ${formatPath(open.slice(1).map(({ key }) => key))}: ${message}`)
   }
+  function noteLine(parent: Container, line: number): void {
+    if (parent.lines === undefined) {
+      parent.lines = Object.create(null) as Record<PropertyKey, number>
+      linesIn.set(parent.value, parent.lines)
+    }
+    parent.lines[parent.key] = line
+  }
   function add(value: unknown, line: number): void {
     const parent = innermost()
     if (Array.isArray(parent.value)) {
       parent.key = parent.value.push(value) - 1
-      parent.lines.set(parent.key, line)
+      if (line > parent.startLine) noteLine(parent, line)
     } else parent.value[parent.key] = value
     if (typeof value === 'string' && value.includes('\ufffd')) fail(line, 'cannot be read: save the file as UTF-8')
   }
   function begin(value: Container['value'], line: number): void {
     add(value, line)
     if (open.length > MAX_DEPTH) fail(line, `is nested more than ${MAX_DEPTH} deep`)
-    open.push({ value, key: 0, lines: new Map() })
-    linesIn.set(value, innermost().lines)
+    open.push({ value, key: 0, startLine: line })
   }
   function addKey(key: string, line: number): void {
     const parent = innermost()
     parent.key = key
     if (key === '__proto__') fail(line, 'cannot be used as a key')
-    if (parent.lines.has(key)) fail(line, `repeated key (first on line ${parent.lines.get(key)}). Keep one of them`)
-    parent.lines.set(key, line)
+    if (parent.lines?.[key]) fail(line, `repeated key (first on line ${parent.lines[key]}). Keep one of them`)
+    noteLine(parent, line)
   }
 
   visit(
@@ -86,11 +94,11 @@ export function parseDocument(text: string, name: string): ConfigDocument {
     { allowTrailingComma: true, allowEmptyContent: true },
   )
 
-  const value = root.lines.size > 0 ? valueAt(root.value, [0]) : {}
+  const value = root.lines ? valueAt(root.value, [0]) : {}
   function lineOf(path: KeyPath): number {
-    if (path.length === 0) return root.lines.get(0) ?? 1
+    if (path.length === 0) return root.lines?.[0] ?? 1
     const parent = path.slice(0, -1)
-    return linesIn.get(valueAt(value, parent))?.get(path.at(-1) as PropertyKey) ?? lineOf(parent)
+    return linesIn.get(valueAt(value, parent))?.[path.at(-1) as PropertyKey] ?? lineOf(parent)
   }
   return { value, lineOf }
 }

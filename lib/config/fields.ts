@@ -2,10 +2,12 @@ import * as z from 'zod'
 import { parseCidr } from '../http/address.js'
 import { AN_ADDRESS, parseListenAddress } from './endpoints.js'
 import { LarderError } from './error.js'
+import { MOST_SHOWN } from './problems.js'
 import { A_DURATION, A_SIZE, parseDuration, parseSize } from './units.js'
 
 /** Node.js fires a longer timer at once. */
 const LONGEST_TIMER = 2 ** 31 - 1
+const LONG_COLLECTION = 50
 
 export const expected = (what: string) => ({ error: `expected ${what}` })
 
@@ -29,12 +31,41 @@ export function section<Shape extends z.ZodRawShape>(shape: Shape) {
   })
 }
 
-export function listOf<Item extends z.ZodType>(item: Item) {
-  return z.array(item, expected('a list, in [ ]'))
+/**
+ * Zod reports every wrong entry, which for a million of them takes a gigabyte. So a long collection is cut off once it
+ * has shown more mistakes than a message lists. One with fewer is never changed.
+ */
+function upToEnoughMistakes<Entry>(entries: Entry[], isRight: (entry: Entry) => boolean): Entry[] {
+  if (entries.length <= LONG_COLLECTION) return entries
+  let mistakes = 0
+  const last = entries.findIndex((entry) => !isRight(entry) && ++mistakes > MOST_SHOWN)
+  return last === -1 ? entries : entries.slice(0, last + 1)
+}
+
+export function listOf<Item extends z.ZodType>(item: Item, { min, max }: { min?: 1; max?: number } = {}) {
+  let list = z.array(item, expected('a list, in [ ]'))
+  if (min) list = list.min(min, 'needs at least one entry')
+  if (max) list = list.max(max)
+  const cut = (value: z.input<Item>[]) =>
+    Array.isArray(value) ? upToEnoughMistakes(value, (entry) => item.safeParse(entry).success) : value
+  return z.preprocess(cut, list)
 }
 
 export function someOf<Item extends z.ZodType>(item: Item) {
-  return listOf(item).min(1, 'needs at least one entry')
+  return listOf(item, { min: 1 })
+}
+
+export function recordOf<Value extends z.ZodType>(key: z.ZodString, value: Value, what?: string) {
+  function cut(record: Record<string, z.input<Value>>) {
+    if (typeof record !== 'object' || record === null || Array.isArray(record)) return record
+    const names = Object.keys(record)
+    const kept = upToEnoughMistakes(
+      names,
+      (name) => key.safeParse(name).success && value.safeParse(record[name]).success,
+    )
+    return kept === names ? record : Object.fromEntries(kept.map((name) => [name, record[name]]))
+  }
+  return z.preprocess(cut, z.record(key, value, what === undefined ? undefined : expected(what)))
 }
 
 /** A function or an instance. A file cannot hold one, so the JSON Schema leaves it out. */

@@ -22,7 +22,7 @@ export interface ConfigSource {
   written(path: KeyPath): unknown
 }
 
-const MOST_SHOWN = 10
+export const MOST_SHOWN = 10
 const MAY_HOLD_A_SECRET = new Set<PropertyKey>(['admin', 'token', 'tls', 'redis', 'origin', 'url', 'urls', 'ca'])
 
 const shorten = (text: string) => (text.length > 80 ? `${text.slice(0, 80)}…` : text)
@@ -46,7 +46,7 @@ export function configError(problems: Problem[], source: ConfigSource): LarderEr
     const found = quote ? quoteValue(path, source.written(path)) : ''
     return `${source.locate(path)}: ${message}${found}${hint ? `. ${hint()}` : ''}`
   })
-  if (problems.length > MOST_SHOWN) lines.push(`…and ${(problems.length - MOST_SHOWN).toLocaleString('en')} more`)
+  if (problems.length > MOST_SHOWN) lines.push('…and more')
   return new LarderError('config', [...new Set(lines)].join('\n'))
 }
 
@@ -66,7 +66,7 @@ export function toProblems(issues: readonly z.core.$ZodIssue[], input: unknown, 
     const value = valueAt(input, path)
     if (issue.code === 'unrecognized_keys') {
       const known = issue.message.split(' ')
-      return issue.keys.map((key) => ({
+      return issue.keys.slice(0, MOST_SHOWN + 1).map((key) => ({
         path: [...path, key],
         message: 'unknown key',
         hint: () => suggestKey(key, known),

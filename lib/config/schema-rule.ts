@@ -1,6 +1,18 @@
 import { domainToASCII } from 'node:url'
 import * as z from 'zod'
-import { callback, duration, expected, flag, listOf, positiveDuration, section, someOf, TOKEN, text } from './fields.js'
+import {
+  callback,
+  duration,
+  expected,
+  flag,
+  listOf,
+  positiveDuration,
+  recordOf,
+  section,
+  someOf,
+  TOKEN,
+  text,
+} from './fields.js'
 import { findPathMistake } from './path-mistakes.js'
 import { originSchema } from './schema-origin.js'
 import { A_DURATION } from './units.js'
@@ -45,7 +57,7 @@ const singleTtl = duration
 const status = z
   .string()
   .regex(/^(?:[2-5](?:\d\d|xx)|default)$/, expected('a status such as "200", "4xx" or "default"'))
-const ttlByStatus = z.record(status, duration).meta({ title: 'durations by status' })
+const ttlByStatus = recordOf(status, duration).meta({ title: 'durations by status' })
 
 const headerNames = listOf(
   text

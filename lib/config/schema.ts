@@ -10,6 +10,7 @@ import {
   listOf,
   parseCount,
   parsedBy,
+  recordOf,
   section,
   text,
 } from './fields.js'
@@ -74,14 +75,12 @@ export const configSchema = section({
   })
     .prefault({})
     .describe('What is logged.'),
-  caches: z
-    .record(cacheName, cacheSchema, expected('caches by name, such as { "default": { "memory": "1GB" } }'))
+  caches: recordOf(cacheName, cacheSchema, 'caches by name, such as { "default": { "memory": "1GB" } }')
     .prefault({})
     .meta({ title: 'caches by name', description: 'There is always one named `default`.' }),
   defaults: settingsSchema.prefault({}).describe('Settings under every rule, and for requests that match none.'),
-  templates: z
-    .record(text, settingsSchema, expected('settings by name, such as { "catalog": { "ttl": "5m" } }'))
+  templates: recordOf(text, settingsSchema, 'settings by name, such as { "catalog": { "ttl": "5m" } }')
     .prefault({})
     .meta({ title: 'settings by name', description: 'Settings that rules share through `use`.' }),
-  rules: listOf(ruleSchema).max(MAX_RULES).prefault([]).describe('The first that matches a request applies.'),
+  rules: listOf(ruleSchema, { max: MAX_RULES }).prefault([]).describe('The first that matches a request applies.'),
 })

@@ -216,7 +216,7 @@ t.test('10,000 rules are the limit, and ten problems are shown', async (t) => {
   const rules = (length, ttl) => Array.from({ length }, (_, n) => ({ path: `/${n}/*`, ttl }))
   t.equal(resolveConfig({ rules: rules(10_000, 5) }).rules.length, 10_000)
   t.throws(() => resolveConfig({ rules: rules(10_001, 5) }), /the limit is 10,000 rules/)
-  t.throws(() => resolveConfig({ rules: rules(10_000, 'x') }), /^(?:rules.*\n){10}…and 9,990 more$/)
+  t.throws(() => resolveConfig({ rules: rules(10_000, 'x') }), /^(?:rules.*\n){10}…and more$/)
 })
 
 t.test('any value under any key is accepted or refused with a LarderError', async (t) => {

@@ -172,5 +172,5 @@ t.test('limits', async (t) => {
   t.equal(load(withRules(10_000), { flags: { ttl: 5 } }).rules.length, 10_001, '--ttl does not count')
   t.match(failure(withRules(10_001)), ':3: rules: there are 10,001, and the limit is 10,000 rules')
   t.match(failure('['.repeat(100_000)), 'is nested more than 32 deep')
-  t.match(failure({ rules: [{ tags: Array(200_000).fill(0) }] }), /…and 199,990 more$/)
+  t.match(failure({ rules: [{ tags: Array(200_000).fill(0) }] }), /…and more$/)
 })
