@@ -1,0 +1,46 @@
+// Checks that each folder of lib/ imports only from those below it, and that no imports form a cycle, even of types.
+import { readFileSync } from 'node:fs'
+import { posix } from 'node:path'
+import ts from 'typescript'
+import { filesUnder } from './files.js'
+
+const FROM_THE_TOP = 'bin index.ts cli server middleware admin engine origin store policy config http'.split(' ')
+
+const layerOf = (file) => (file.startsWith('lib/') ? file.split('/')[1] : file.split('/')[0])
+
+function importsOf(file) {
+  return ts
+    .preProcessFile(readFileSync(file, 'utf8'))
+    .importedFiles.map(({ fileName }) => fileName)
+    .filter((name) => name.startsWith('.') || name.startsWith('#lib/'))
+    .map((name) => (name.startsWith('#') ? name.slice(1) : posix.join(posix.dirname(file), name)))
+    .map((target) => target.replace(/\.js$/, '.ts'))
+}
+
+const files = [...filesUnder('bin', '.ts'), ...filesUnder('lib', '.ts')]
+const graph = new Map(files.map((file) => [file, new Set(importsOf(file))]))
+const problems = []
+
+for (const [file, targets] of graph) {
+  const height = FROM_THE_TOP.indexOf(layerOf(file))
+  if (height === -1) problems.push(`${file} is in no known folder. Give it a place in scripts/check-imports.js`)
+  for (const target of targets) {
+    if (FROM_THE_TOP.indexOf(layerOf(target)) < height)
+      problems.push(`${file} imports ${target}, which is not below it`)
+  }
+}
+
+const finished = new Set()
+function visit(file, trail) {
+  if (finished.has(file)) return
+  if (trail.includes(file)) {
+    problems.push(`A cycle: ${[...trail.slice(trail.indexOf(file)), file].join(' -> ')}`)
+    return
+  }
+  for (const target of graph.get(file) ?? []) visit(target, [...trail, file])
+  finished.add(file)
+}
+for (const file of files) visit(file, [])
+
+console.log(problems.join('\n') || `${files.length} files import in order, with no cycles`)
+process.exitCode = problems.length > 0 ? 1 : 0
