@@ -1,50 +1,60 @@
-import { Readable } from 'node:stream'
+import { Readable, Transform } from 'node:stream'
 import type { Dispatcher } from 'undici'
 import { contentLength, Fields } from '../http/fields.js'
 import { withoutHopByHop } from '../http/hop-by-hop.js'
 import { type Body, EMPTY_BODY, type ResponseHead } from '../http/message.js'
+import type { Connection } from './connection.js'
+import { ConnectError } from './connector.js'
+import type { Health } from './health.js'
 import { OriginError, type OriginRequest, type OriginResponse, type Waiter } from './origin.js'
+import type { Borrower, Pool } from './pool.js'
+import { canBePassedOn } from './response-head.js'
 
 export interface ExchangeOptions {
   /** For the origin's name in messages. */
   label: string
   timeouts: { firstByte: number; betweenBytes: number }
-  /** Whether the connection that is being closed right now was reset. */
-  wasReset(): boolean
+  pool: Pool
+  health?: Health
 }
 
-const TIMEOUT_CODES = new Set(['UND_ERR_CONNECT_TIMEOUT', 'ETIMEDOUT'])
-/** What Node.js lets a server write. undici reads some control bytes that would make `writeHead` throw. */
-const UNSENDABLE = /[^\t\x20-\x7e\x80-\xff]/
 const STREAM_BUFFER = 64 * 1024
+const NO_LINES: readonly string[] = []
+const ignore = () => {}
 
 /**
- * One request and its response, as undici dispatches them. It keeps its own deadlines, since undici's are coarse
- * and leave out the time spent waiting for a connection.
+ * One request and its response. It keeps its own deadlines, since undici's are coarse and leave out the time spent
+ * waiting for a connection. Of undici's two handler interfaces it has the one that does not parse each header twice.
  */
-export class Exchange implements Dispatcher.DispatchHandler {
+export class Exchange implements Dispatcher.DispatchHandler, Borrower {
   readonly response: Promise<OriginResponse>
-  /** Whether the origin has said anything, even a 1xx. Until then the request may be safe to send again. */
-  heard = false
-  /** Whether a connection took the request. */
-  sent = false
-  #resolve: (response: OriginResponse) => void = () => {}
-  #reject: (error: OriginError) => void = () => {}
+  /** Whether it failed because its connection did, before any response. */
+  connectionFailed = false
+  #resolve: (response: OriginResponse) => void = ignore
+  #reject: (error: OriginError) => void = ignore
   readonly #request: OriginRequest
   readonly #waiter: Waiter
   readonly #options: ExchangeOptions
-  #controller: Dispatcher.DispatchController | undefined
-  #deadline: NodeJS.Timeout
+  readonly #deadline: NodeJS.Timeout
+  #bodyDeadline: NodeJS.Timeout | undefined
+  #connection: Connection | undefined
+  #upload: Readable | undefined
+  #sent = false
+  #heard = false
   #head: ResponseHead | undefined
+  /** What arrived with the head: no more than the socket had buffered. */
   #early: Buffer[] = []
   #stream: Readable | undefined
+  #resume: () => void = ignore
+  #paused = false
   /** Bytes of the body still to come; `undefined` with no declared length. */
   #awaited: number | undefined
   #endsAtClose = false
-  #trailers: readonly string[] = []
+  #trailers = NO_LINES
   #ended = false
   #failure: OriginError | undefined
 
+  /** The request is as the server is to get it. */
   constructor(request: OriginRequest, waiter: Waiter, options: ExchangeOptions) {
     this.#request = request
     this.#waiter = waiter
@@ -55,91 +65,133 @@ export class Exchange implements Dispatcher.DispatchHandler {
     })
     this.#deadline = setTimeout(this.#onDeadline, options.timeouts.firstByte)
     waiter.gone.onCancel(this.#onGone)
+    if (this.#failure === undefined) options.pool.lend(this)
   }
 
-  onRequestStart(controller: Dispatcher.DispatchController): void {
-    this.#controller = controller
-    this.sent = true
-    if (this.#failure) controller.abort(this.#failure)
+  start(connection: Connection): void {
+    this.#connection = connection
+    const { method, target, headers, body } = this.#request
+    const options = {
+      method,
+      path: target,
+      headers: headers.lines as string[],
+      body: body === undefined || Buffer.isBuffer(body) ? body : this.#standInFor(body),
+      // Without this, undici closes the connection after each HEAD.
+      reset: method === 'HEAD' ? false : undefined,
+    }
+    if (this.#failure === undefined) connection.dispatch(options, this)
   }
 
-  /** An upload that moves is not late. */
-  onUploadProgress(): void {
-    if (this.#head === undefined && this.#failure === undefined) this.#deadline.refresh()
+  turnAway(kind: OriginError['kind'], what: string): void {
+    // Even if the response is whole, undici may not have let go of the connection yet.
+    this.#options.pool.release(this, false)
+    this.#fail(kind, what)
   }
 
-  onResponseStart(controller: Dispatcher.DispatchController, status: number): void {
-    this.heard = true
-    const received = new Fields(latin1Lines(controller.rawHeaders))
+  onConnect(abort: (error?: Error) => void): void {
+    if (this.#failure) {
+      abort(this.#failure)
+      return
+    }
+    this.#sent = true
+    this.#connection?.beginRequest(this.#request.body !== undefined)
+  }
+
+  onResponseStarted(): void {
+    this.#heard = true
+  }
+
+  onHeaders(status: number, rawHeaders: Buffer[], resume: () => void): boolean {
+    if (this.#failure) return true
+    const received = new Fields(latin1Lines(rawHeaders))
     const headers = withoutHopByHop(received)
-    if (status > 599 || headers.lines.some((text) => UNSENDABLE.test(text))) {
-      this.fail('failed', 'sent a status or a header that is not valid HTTP')
+    if (!canBePassedOn(status, headers.lines) || status === 101) {
+      this.#fail('failed', 'sent a status or a header that is not valid HTTP')
     } else if (status < 200) {
       this.#waiter.inform?.({ status, headers })
     } else {
       this.#head = { status, headers }
+      this.#resume = resume
       this.#awaited = contentLength(headers)
-      this.#endsAtClose = this.#awaited === undefined && !received.has('transfer-encoding')
+      this.#endsAtClose = this.#awaited === undefined && !/chunked\s*$/i.test(received.get('transfer-encoding') ?? '')
       this.#waiter.gone.off(this.#onGone)
+      this.#options.health?.answered()
       clearTimeout(this.#deadline)
       // undici fails a legal 204 or 304 that declares a length, after its headers.
       this.#ended = status === 204 || status === 304 || this.#request.method === 'HEAD'
       // By then undici has parsed all that came with the headers, which is often the whole body.
       queueMicrotask(this.#handOver)
     }
+    return true
   }
 
-  onResponseData(controller: Dispatcher.DispatchController, chunk: Buffer): void {
-    if (this.#ended || chunk.length === 0) return
+  onData(chunk: Buffer): boolean {
+    if (this.#ended || this.#failure || chunk.length === 0) return true
     if (this.#awaited !== undefined) this.#awaited -= chunk.length
     if (this.#stream === undefined) {
       this.#early.push(chunk)
-      return
+      return true
     }
-    this.#deadline.refresh()
+    this.#bodyDeadline?.refresh()
     // Pausing on the last chunk makes undici report a false error if the origin then closes.
-    if (!this.#stream.push(chunk) && this.#awaited !== 0) controller.pause()
+    this.#paused = !this.#stream.push(chunk) && this.#awaited !== 0
+    return !this.#paused
   }
 
-  onResponseEnd(controller: Dispatcher.DispatchController): void {
-    if (this.#ended || this.#failure) return
-    if (this.#endsAtClose && this.#options.wasReset()) {
-      this.fail('failed', 'reset the connection in the middle of a body')
-      return
+  onComplete(trailers: (string | Buffer)[] | null): void {
+    if (this.#endsAtClose && this.#connection?.wasReset) {
+      this.#fail('failed', 'reset the connection in the middle of a body')
     }
+    this.#options.pool.release(this, true)
+    if (this.#ended || this.#failure) return
     this.#ended = true
-    this.#trailers = latin1Lines(controller.rawTrailers)
-    clearTimeout(this.#deadline)
+    if (trailers?.length) this.#trailers = latin1Lines(trailers)
+    clearTimeout(this.#bodyDeadline)
     this.#stream?.push(null)
   }
 
-  onResponseError(_controller: Dispatcher.DispatchController | undefined, error: Error & { code?: string }): void {
-    if (error.code === 'UND_ERR_HEADERS_OVERFLOW' || error.name === 'HTTPParserError') this.heard = true
-    this.fail(
-      TIMEOUT_CODES.has(error.code ?? '') ? 'timeout' : 'failed',
-      `failed: ${error.message || error.code}`,
-      error,
-    )
+  onError(error: NodeJS.ErrnoException): void {
+    this.#options.pool.release(this, false)
+    if (this.#ended || this.#failure) return
+    const { health, label } = this.#options
+    if (error instanceof ConnectError) {
+      this.connectionFailed = true
+      health?.unreachable(error)
+      this.#end(error)
+      return
+    }
+    // undici's other codes are for a request that it will not send, or a response that it cannot read.
+    const ofSocket = error.code === 'UND_ERR_SOCKET' || error.syscall !== undefined
+    this.connectionFailed = ofSocket && !this.#heard
+    const failure = new OriginError('failed', `The origin ${label} failed: ${error.message}`, { cause: error })
+    if (this.connectionFailed) health?.unanswered(failure)
+    this.#end(failure)
   }
 
-  fail(kind: OriginError['kind'], what: string, cause?: Error): void {
+  #fail(kind: OriginError['kind'], what: string, cause?: Error): void {
     if (this.#ended || this.#failure) return
-    const failure = new OriginError(kind, `The origin ${this.#options.label} ${what}`, { cause })
+    this.#end(new OriginError(kind, `The origin ${this.#options.label} ${what}`, { cause }))
+  }
+
+  #end(failure: OriginError): void {
     this.#failure = failure
     clearTimeout(this.#deadline)
+    clearTimeout(this.#bodyDeadline)
     this.#waiter.gone.off(this.#onGone)
-    this.#controller?.abort(failure)
+    this.#options.pool.release(this, false)
+    this.#upload?.destroy()
     if (this.#head === undefined) this.#reject(failure)
     else this.#stream?.destroy(failure)
   }
 
-  readonly #onGone = () => this.fail('cancelled', 'was no longer waited for')
+  readonly #onGone = () => this.#fail('cancelled', 'was no longer waited for')
 
   readonly #onDeadline = () => {
-    const { firstByte, betweenBytes } = this.#options.timeouts
-    if (this.#head === undefined) this.fail('timeout', `did not answer within ${firstByte} ms`)
-    // While the reader holds the body back, the silence is not the origin's.
-    else if (!this.#controller?.paused) this.fail('timeout', `sent nothing for ${betweenBytes} ms`)
+    const { timeouts, health } = this.#options
+    const what = this.#connection ? 'did not answer' : 'had none of its "maxConnections" free'
+    this.#fail('timeout', `${what} within ${timeouts.firstByte} ms`)
+    // An upload may have stalled at the client's end.
+    if (this.#failure && this.#sent && this.#upload === undefined) health?.unanswered(this.#failure)
   }
 
   readonly #handOver = () => {
@@ -151,36 +203,62 @@ export class Exchange implements Dispatcher.DispatchHandler {
         ? Buffer.concat(early)
         : (early[0] ?? EMPTY_BODY)
     this.#early = []
-    this.#resolve({
-      status,
-      headers,
-      body,
-      trailers: headers.has('trailer') || !this.#ended ? () => this.#trailers : undefined,
-    })
+    const mayHaveTrailers = !this.#ended || this.#trailers.length > 0 || headers.has('trailer')
+    this.#resolve({ status, headers, body, trailers: mayHaveTrailers ? () => this.#trailers : undefined })
   }
 
   #startStream(): Readable {
     const stream = new Readable({
       highWaterMark: STREAM_BUFFER,
+      // undici's parser must not be entered while it is at work, even on another socket.
       read: () => {
-        if (!this.#controller?.paused || this.#ended || this.#failure) return
-        this.#deadline.refresh()
-        this.#controller.resume()
+        if (this.#paused) queueMicrotask(() => this.#readOn())
       },
       destroy: (error, done) => {
-        this.fail('cancelled', 'was no longer read')
+        this.#fail('cancelled', 'was no longer read')
         done(error)
       },
     })
-    stream.on('error', () => {})
+    stream.on('error', ignore)
     for (const chunk of this.#early) stream.push(chunk)
     this.#stream = stream
-    if (this.#failure) stream.destroy(this.#failure)
-    else this.#deadline = setTimeout(this.#onDeadline, this.#options.timeouts.betweenBytes)
+    if (this.#failure) return stream.destroy(this.#failure)
+    const { betweenBytes } = this.#options.timeouts
+    this.#bodyDeadline = setTimeout(() => {
+      // While the reader holds the body back, the silence is not the origin's.
+      if (!this.#paused) this.#fail('timeout', `sent nothing for ${betweenBytes} ms`)
+    }, betweenBytes)
     return stream
+  }
+
+  #readOn(): void {
+    if (!this.#paused || this.#ended || this.#failure) return
+    this.#paused = false
+    this.#bodyDeadline?.refresh()
+    this.#resume()
+  }
+
+  /** undici destroys a body when its request fails. It gets a stand-in, so that the client can still be answered. */
+  #standInFor(body: Readable): Readable {
+    const standIn = new Transform({
+      transform: (chunk, _encoding, done) => {
+        // An upload that moves is not late.
+        const running = this.#head === undefined ? this.#deadline : this.#bodyDeadline
+        if (!this.#ended && this.#failure === undefined) running?.refresh()
+        done(null, chunk)
+      },
+    })
+    this.#upload = standIn
+    standIn.on('error', ignore).once('close', () => body.unpipe(standIn).resume())
+    const onClose = () => {
+      if (!body.readableEnded) this.#fail('cancelled', 'did not get the whole upload', body.errored ?? undefined)
+    }
+    body.on('error', ignore).once('close', onClose)
+    if (body.destroyed) onClose()
+    return body.pipe(standIn)
   }
 }
 
-function latin1Lines(raw: Dispatcher.DispatchController['rawHeaders']): string[] {
-  return Array.isArray(raw) ? raw.map((text) => (typeof text === 'string' ? text : text.toString('latin1'))) : []
+function latin1Lines(raw: readonly (string | Buffer)[]): string[] {
+  return raw.map((text) => (typeof text === 'string' ? text : text.toString('latin1')))
 }

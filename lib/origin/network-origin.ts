@@ -1,7 +1,8 @@
 import type { OriginConfig } from '../config/config.js'
 import { isSafeMethod } from '../http/message.js'
-import { type Origin, OriginError, type OriginRequest, type OriginResponse, type Waiter } from './origin.js'
-import { OriginServer } from './server.js'
+import type { Origin, OriginRequest, OriginResponse, Waiter } from './origin.js'
+import { OriginServer, type ServerOptions } from './server.js'
+import { openTunnel, type TunnelRequest, type TunnelResult } from './tunnel.js'
 
 const isIdempotent = (method: string) => isSafeMethod(method) || method === 'PUT' || method === 'DELETE'
 
@@ -9,39 +10,53 @@ const isIdempotent = (method: string) => isSafeMethod(method) || method === 'PUT
 export class NetworkOrigin implements Origin {
   readonly repeatable = true
   readonly hasReadRequest = false
-  readonly #servers: OriginServer[]
-  #turn = 0
+  readonly servers: readonly OriginServer[]
+  #turn = -1
 
-  constructor(config: OriginConfig) {
-    this.#servers = config.urls.map((url) => new OriginServer(url, config))
+  constructor(config: OriginConfig, options: ServerOptions = {}) {
+    this.servers = config.urls.map((url) => new OriginServer(url, config, options))
   }
 
-  /** The server whose turn it is. */
-  pick(avoid?: OriginServer): OriginServer {
-    this.#turn = (this.#turn + 1) % this.#servers.length
-    const server = this.#servers[this.#turn] as OriginServer
-    return server === avoid && this.#servers.length > 1 ? this.pick() : server
-  }
-
-  async fetch(request: OriginRequest, waiter: Waiter): Promise<OriginResponse> {
-    const server = this.pick()
+  fetch(request: OriginRequest, waiter: Waiter): Promise<OriginResponse> {
+    const server = this.#next()
     const exchange = server.send(request, waiter)
-    try {
-      return await exchange.response
-    } catch (error) {
-      const connectionFailed = error instanceof OriginError && error.cause !== undefined && error.kind !== 'cancelled'
-      if (!connectionFailed || exchange.heard || request.body !== undefined || !isIdempotent(request.method))
-        throw error
-      return this.pick(server).send(request, waiter).response
-    }
+    if (request.body !== undefined || !isIdempotent(request.method)) return exchange.response
+    return exchange.response.catch((error: unknown) => {
+      if (!exchange.connectionFailed) throw error
+      return this.#insteadOf(server).send(request, waiter).response
+    })
   }
 
-  /** Lets requests under way finish. */
-  async close(): Promise<void> {
-    await Promise.allSettled(this.#servers.map((server) => server.close()))
+  /**
+   * Passes a WebSocket handshake on, and takes the socket over. It never rejects: it resolves once the client has been
+   * answered, by the origin or with a 502 or 504. The tunnel then lasts until either side closes, or `destroy`.
+   */
+  tunnel(request: TunnelRequest): Promise<TunnelResult> {
+    const server = this.#next()
+    return openTunnel(request, server, () => this.#insteadOf(server))
   }
 
-  async destroy(): Promise<void> {
-    await Promise.allSettled(this.#servers.map((server) => server.destroy()))
+  destroy(): void {
+    for (const server of this.servers) server.destroy()
+  }
+
+  #at(turn: number): OriginServer {
+    return this.servers[turn % this.servers.length] as OriginServer
+  }
+
+  /** The next server that is up. With none up it is simply the next: a try is better than a sure failure. */
+  #next(): OriginServer {
+    const count = this.servers.length
+    let step = 1
+    while (step <= count && !this.#at(this.#turn + step).health.admits()) step++
+    this.#turn = (this.#turn + step) % count
+    return this.#at(this.#turn)
+  }
+
+  /** Where to retry. It takes nobody's turn. */
+  #insteadOf(failed: OriginServer): OriginServer {
+    const at = this.servers.indexOf(failed)
+    const failedLast = this.servers.map((_server, step) => this.#at(at + 1 + step))
+    return failedLast.find((server) => server.health.up) ?? this.#at(at + 1)
   }
 }

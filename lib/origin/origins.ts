@@ -1,27 +1,50 @@
+import { X509Certificate } from 'node:crypto'
+import { readFileSync } from 'node:fs'
 import type { Config, OriginConfig, RuleConfig } from '../config/config.js'
+import { LarderError } from '../config/error.js'
+import type { HealthListeners } from './health.js'
 import { NetworkOrigin } from './network-origin.js'
+import type { OriginServer } from './server.js'
 
 /** The network origins of a config. Rules that name the same origin share its connections. */
 export class Origins {
+  readonly #listeners: HealthListeners
   #bySettings = new Map<string, NetworkOrigin>()
   readonly #byConfig = new WeakMap<OriginConfig, NetworkOrigin>()
-  readonly #retiring = new Set<NetworkOrigin>()
+  /** Held weakly: a retired server lives for as long as a request or a tunnel can still use it. */
+  #retired: WeakRef<OriginServer>[] = []
   #shared: OriginConfig | undefined
+
+  constructor(listeners: HealthListeners = {}) {
+    this.#listeners = listeners
+  }
 
   /** Opens the config's origins, and lets those that it no longer names finish their requests. Throws before changing anything. */
   configure(config: Config): void {
+    const authorities = new Map<string, string>()
     const next = new Map<string, NetworkOrigin>()
+    const chosen = new Map<OriginConfig, NetworkOrigin>()
     for (const { origin } of [config, config.defaults, ...config.rules]) {
       if (origin === undefined) continue
       const settings = JSON.stringify(origin)
-      if (!next.has(settings)) next.set(settings, this.#bySettings.get(settings) ?? new NetworkOrigin(origin))
-      this.#byConfig.set(origin, next.get(settings) as NetworkOrigin)
+      if (origin.ca !== undefined && !authorities.has(origin.ca)) authorities.set(origin.ca, readAuthorities(origin.ca))
+      const ca = origin.ca && authorities.get(origin.ca)
+      // Connections made under other authorities are not kept.
+      const key = settings + (ca ?? '')
+      const opened = next.get(key) ?? this.#bySettings.get(key) ?? new NetworkOrigin(origin, { ...this.#listeners, ca })
+      next.set(key, opened)
+      chosen.set(origin, opened)
     }
-    for (const [settings, origin] of this.#bySettings) {
-      if (next.has(settings)) continue
-      this.#retiring.add(origin)
-      void origin.close().then(() => this.#retiring.delete(origin))
+
+    this.#retired = this.#retired.filter((server) => server.deref() !== undefined)
+    for (const [key, { servers }] of this.#bySettings) {
+      for (const server of next.has(key) ? [] : servers) {
+        server.retire()
+        this.#retired.push(new WeakRef(server))
+      }
     }
+    for (const { servers } of next.values()) for (const server of servers) server.watch()
+    for (const [origin, opened] of chosen) this.#byConfig.set(origin, opened)
     this.#bySettings = next
     this.#shared = config.origin
   }
@@ -32,7 +55,25 @@ export class Origins {
     return config && this.#byConfig.get(config)
   }
 
+  /** Ends every request, tunnel and health check. */
   async destroy(): Promise<void> {
-    await Promise.all([...this.#bySettings.values(), ...this.#retiring].map((origin) => origin.destroy()))
+    for (const origin of this.#bySettings.values()) origin.destroy()
+    for (const server of this.#retired) server.deref()?.destroy()
   }
+}
+
+function readAuthorities(path: string): string {
+  let text: string
+  try {
+    text = readFileSync(path, 'utf8')
+  } catch (cause) {
+    throw new LarderError('config', `The origin's "ca" file cannot be read: ${(cause as Error).message}`, { cause })
+  }
+  try {
+    // TLS would take any text, and then trust nobody.
+    new X509Certificate(text)
+  } catch (cause) {
+    throw new LarderError('config', `The origin's "ca" file, ${path}, holds no PEM certificate.`, { cause })
+  }
+  return text
 }

@@ -1,0 +1,95 @@
+import type { Socket } from 'node:net'
+import { type buildConnector, Client, type Dispatcher } from 'undici'
+import type { Connector } from './connector.js'
+import { ContinueFilter } from './continue-filter.js'
+import { LARGEST_RESPONSE_HEAD } from './response-head.js'
+
+/** A busy connection is never idle long enough to close, and would keep to an address that its name has left. */
+const LONGEST_USE_OF_A_LOOKUP = 60_000
+
+type WriteCallback = (error?: NodeJS.ErrnoException | null) => void
+
+/** One socket at a time to a server, for one request at a time. It reconnects when it has to. */
+export class Connection {
+  /** Whether the socket ended in a reset, which undici takes for the end of a body that has no length. */
+  wasReset = false
+  readonly #client: Client
+  readonly #connector: Connector
+  readonly #onClose: (connection: Connection) => void
+  readonly #filter = new ContinueFilter()
+  #socket: Socket | undefined
+  #openedAt = 0
+  #readsPastFailedWrites = false
+
+  constructor(connector: Connector, onClose: (connection: Connection) => void) {
+    this.#connector = connector
+    this.#onClose = onClose
+    // The connector alone decides the address and TLS. Told of https, undici would reconnect whenever `Host` changed.
+    this.#client = new Client('http://origin.invalid', {
+      maxHeaderSize: LARGEST_RESPONSE_HEAD,
+      headersTimeout: 0,
+      bodyTimeout: 0,
+      connect: (_options, done) => this.#connect(done),
+    })
+  }
+
+  dispatch(options: Dispatcher.DispatchOptions, handler: Dispatcher.DispatchHandler): void {
+    if (this.#connector.byName && this.#socket && performance.now() - this.#openedAt > LONGEST_USE_OF_A_LOOKUP) {
+      options.reset = true
+    }
+    this.#client.dispatch(options, handler)
+  }
+
+  /** Call it just before a request is written. */
+  beginRequest(hasBody: boolean): void {
+    this.#filter.expectResponse()
+    if (hasBody && this.#socket && !this.#readsPastFailedWrites) this.#readPastFailedWrites(this.#socket)
+  }
+
+  destroy(): void {
+    void this.#client.destroy()
+    // undici knows nothing of a socket that is still connecting.
+    this.#socket?.destroy()
+  }
+
+  #connect(done: buildConnector.Callback): void {
+    const socket = this.#connector.open((error) => (error ? done(error, null) : done(null, socket)))
+    this.#socket = socket
+    this.#openedAt = performance.now()
+    this.#readsPastFailedWrites = false
+    this.wasReset = false
+
+    const read = socket.read.bind(socket)
+    // Streams call `read(0)` themselves, to ask for more.
+    socket.read = (size) => (size === undefined ? this.#filter.pass(read()) : read(size))
+    // These listeners come before undici's.
+    socket.on('error', (error: NodeJS.ErrnoException) => {
+      if (error.code === 'ECONNRESET') this.wasReset = true
+    })
+    socket.on('end', () => {
+      // libuv reports a reset that arrives together with data as a clean end. Only a reset socket has no peer.
+      if (this.#connector.overTcp && socket.remoteAddress === undefined) this.wasReset = true
+    })
+    socket.once('close', () => {
+      if (this.#socket === socket) this.#socket = undefined
+      this.#onClose(this)
+    })
+  }
+
+  /**
+   * A server that refuses an upload answers and closes. The next write then fails, and Node.js would destroy the
+   * socket with that answer unread. So such a write is left pending, and the reading side ends the socket.
+   */
+  #readPastFailedWrites(socket: Socket): void {
+    this.#readsPastFailedWrites = true
+    const tolerant = (done: WriteCallback): WriteCallback => {
+      return (error) => {
+        if (error?.code !== 'EPIPE' && error?.code !== 'ECONNRESET') done(error)
+      }
+    }
+    const write = socket._write.bind(socket)
+    const writev = socket._writev?.bind(socket)
+    socket._write = (chunk, encoding, done) => write(chunk, encoding, tolerant(done))
+    if (writev) socket._writev = (chunks, done) => writev(chunks, tolerant(done))
+  }
+}

@@ -1,0 +1,52 @@
+import { discard } from '../http/message.js'
+import type { Connector } from './connector.js'
+import { Exchange, type ExchangeOptions } from './exchange.js'
+import type { Health } from './health.js'
+import { Cancellation, OriginError, type OriginRequest } from './origin.js'
+import { Pool } from './pool.js'
+
+export interface HealthCheckOptions {
+  request: OriginRequest
+  interval: number
+  timeouts: ExchangeOptions['timeouts']
+  connector: Connector
+  health: Health
+}
+
+const LONGEST_CHECK = 5000
+
+/** Asks a server now, and then an interval after each result, until the function that it returns is called. */
+export function startHealthCheck({ request, interval, timeouts, connector, health }: HealthCheckOptions): () => void {
+  const { label } = connector
+  // Each check has a new connection: it shows that the server takes one, and waits behind no request.
+  const pool = new Pool(connector)
+  pool.retire()
+  const options = { label, pool, timeouts: { ...timeouts, firstByte: Math.min(timeouts.firstByte, LONGEST_CHECK) } }
+  let stopped = false
+  let timer = setTimeout(check, 0).unref()
+
+  async function findProblem(): Promise<OriginError | undefined> {
+    try {
+      const { status, body } = await new Exchange(request, { gone: new Cancellation() }, options).response
+      discard(body)
+      if (status < 400) return undefined
+      return new OriginError('failed', `The origin ${label} answered ${status} to its health check, ${request.target}`)
+    } catch (error) {
+      return error as OriginError
+    }
+  }
+
+  async function check(): Promise<void> {
+    const problem = await findProblem()
+    if (stopped) return
+    timer = setTimeout(check, interval).unref()
+    if (problem) health.failedCheck(problem)
+    else health.passedCheck()
+  }
+
+  return () => {
+    stopped = true
+    clearTimeout(timer)
+    pool.destroy()
+  }
+}

@@ -1,0 +1,81 @@
+import { OriginError } from './origin.js'
+
+/** Each is called once when a server's state changes, not for every request. */
+export interface HealthListeners {
+  onProblem?(error: OriginError): void
+  onRecovery?(message: string): void
+}
+
+/** How long a server that failed is left alone, before one request tries it again. */
+const REST = 5000
+/** One slow page, or one keep-alive socket that was closed, says nothing about a server. */
+const UNANSWERED_IN_A_ROW = 3
+
+/** Whether a server should be given requests, going by those it had and by its health check. */
+export class Health {
+  readonly #label: string
+  readonly #listeners: HealthListeners
+  #unanswered = 0
+  /** Set while requests fail. */
+  #restsUntil: number | undefined
+  #failsCheck = false
+
+  constructor(label: string, listeners: HealthListeners) {
+    this.#label = label
+    this.#listeners = listeners
+  }
+
+  get up(): boolean {
+    return this.#restsUntil === undefined && !this.#failsCheck
+  }
+
+  /** Whether to give it the next request. One that has rested gets a single request, as a trial. */
+  admits(): boolean {
+    if (this.#failsCheck) return false
+    if (this.#restsUntil === undefined) return true
+    if (performance.now() < this.#restsUntil) return false
+    this.#restsUntil = performance.now() + REST
+    return true
+  }
+
+  /** With any status: a 500 is the page's trouble, not the server's. */
+  answered(): void {
+    this.#unanswered = 0
+    if (this.#restsUntil === undefined) return
+    this.#restsUntil = undefined
+    if (this.up) this.#announceRecovery()
+  }
+
+  unanswered(error: OriginError): void {
+    if (++this.#unanswered >= UNANSWERED_IN_A_ROW) this.unreachable(error)
+  }
+
+  unreachable(error: OriginError): void {
+    if (error.kind === 'cancelled') return
+    const wasUp = this.up
+    this.#restsUntil = performance.now() + REST
+    if (wasUp) this.#announceProblem(error)
+  }
+
+  passedCheck(): void {
+    if (this.up) return
+    this.#failsCheck = false
+    this.#restsUntil = undefined
+    this.#unanswered = 0
+    this.#announceRecovery()
+  }
+
+  failedCheck(error: OriginError): void {
+    const wasUp = this.up
+    this.#failsCheck = true
+    if (wasUp) this.#announceProblem(error)
+  }
+
+  #announceProblem(cause: OriginError): void {
+    this.#listeners.onProblem?.(new OriginError(cause.kind, `${cause.message}. It is marked as down.`, { cause }))
+  }
+
+  #announceRecovery(): void {
+    this.#listeners.onRecovery?.(`The origin ${this.#label} is up again.`)
+  }
+}

@@ -1,0 +1,58 @@
+import { Agent, type ClientRequest, type IncomingMessage } from 'node:http'
+import { createRequire } from 'node:module'
+import type { Socket } from 'node:net'
+import type { Duplex } from 'node:stream'
+import type HttpProxy from 'http-proxy'
+import { EMPTY_BODY } from '../http/message.js'
+import type { OriginRequest } from './origin.js'
+import { LARGEST_RESPONSE_HEAD } from './response-head.js'
+
+let library: typeof HttpProxy | undefined
+
+/** http-proxy keeps `util._extend` as it loads, and that warns from Node.js 22 on. It is lent the modern equivalent. */
+function load(): typeof HttpProxy {
+  const require = createRequire(import.meta.url)
+  const util: { _extend?: unknown } = require('node:util')
+  const original = util._extend
+  util._extend = Object.assign
+  try {
+    return require('http-proxy')
+  } finally {
+    util._extend = original
+  }
+}
+
+/**
+ * Has http-proxy send a handshake on a connected socket and, at a 101, join the two sockets. Errors and any other
+ * response are left to the caller: http-proxy would end the client's socket unanswered, and garble a chunked refusal.
+ */
+export function sendHandshake(request: OriginRequest, client: Duplex, upstream: Socket): ClientRequest {
+  library ??= load()
+  const proxy = library.createProxyServer({
+    // The socket is open already, with TLS if need be, so this is never looked up.
+    target: { host: 'origin.invalid', port: 80, protocol: 'http:' },
+    agent: Object.assign(new Agent(), { createConnection: () => upstream }),
+    // Despite its name, this is what the options of the request start from.
+    ssl: { setHost: false, maxHeaderSize: LARGEST_RESPONSE_HEAD },
+    // Keeps the path from `url.parse`, which warns.
+    toProxy: true,
+  })
+  let handshake: ClientRequest | undefined
+  proxy.on('proxyReqWs', (outgoing) => {
+    handshake = outgoing
+    // It would collapse the slashes of the path, and merge repeated headers.
+    outgoing.path = request.target
+    const { lines } = request.headers
+    for (let at = 0; at < lines.length; at += 2) outgoing.appendHeader(lines[at] as string, lines[at + 1] as string)
+  })
+
+  // It takes the client for a TCP socket, and writes the header bytes of the 101 in the default encoding.
+  for (const method of ['setTimeout', 'setNoDelay', 'setKeepAlive']) {
+    if (!(method in client)) Object.assign(client, { [method]: () => client })
+  }
+  client.setDefaultEncoding('latin1')
+  const bare = { method: 'GET', url: '/', headers: { connection: 'Upgrade', upgrade: 'websocket' } }
+  proxy.ws(bare as IncomingMessage, client, EMPTY_BODY, {}, () => {})
+  if (handshake === undefined) throw new Error('http-proxy sent no handshake')
+  return handshake.removeAllListeners('error').removeAllListeners('response')
+}

@@ -1,0 +1,183 @@
+import { type IncomingMessage, STATUS_CODES } from 'node:http'
+import type { Socket } from 'node:net'
+import type { Duplex } from 'node:stream'
+import { Fields } from '../http/fields.js'
+import { withoutHopByHop } from '../http/hop-by-hop.js'
+import { SURROGATE_HEADERS } from '../policy/tags.js'
+import { sendHandshake } from './http-proxy.js'
+import { OriginError } from './origin.js'
+import { canBePassedOn } from './response-head.js'
+import type { OriginServer } from './server.js'
+
+export interface TunnelRequest {
+  /** The client's handshake. Only `target` and `headers` are sent on. */
+  incoming: IncomingMessage
+  socket: Duplex
+  /** What the client sent after its handshake. */
+  head: Buffer
+  target: string
+  /** As forwarded. */
+  headers: Fields
+  /** Name, value, name, value: for the answer, whatever it is. */
+  addedHeaders: string[]
+}
+
+export interface TunnelResult {
+  /** What the client was told; 499 if it left before that. */
+  status: number
+  /** Why it was a 502 or a 504 of Larder's own. */
+  error?: OriginError
+}
+
+interface Attempt extends TunnelResult {
+  connectionFailed?: boolean
+}
+
+const CLIENT_LEFT = 499
+const NOT_FORWARDED: ReadonlySet<string> = new Set(['content-length', 'expect', 'trailer'])
+
+/** Tries one server, and another if the connection fails before any response. */
+export async function openTunnel(
+  request: TunnelRequest,
+  server: OriginServer,
+  another: () => OriginServer,
+): Promise<TunnelResult> {
+  const { socket, head, addedHeaders } = request
+  // With no listener, a client that resets would end the process.
+  socket.on('error', () => {})
+  // These bytes wait for the 101: an origin that refuses would read them as a request of their own.
+  if (head.length > 0) socket.unshift(head)
+
+  const first = await attempt(request, server)
+  const { status, error } = first.connectionFailed ? await attempt(request, another()) : first
+  if (error === undefined) return { status }
+  const text = `${STATUS_CODES[status]}\n`
+  const own = ['Content-Type', 'text/plain; charset=utf-8', 'Cache-Control', 'no-store']
+  writeFinalHead(socket, status, [...own, 'Content-Length', String(text.length), ...addedHeaders])
+  socket.write(text)
+  closeWhenFlushed(socket, server)
+  return { status, error }
+}
+
+function attempt(request: TunnelRequest, server: OriginServer): Promise<Attempt> {
+  const { socket: client, target, addedHeaders } = request
+  const { connector, health, config } = server
+  server.own(client)
+  if (client.destroyed || client.readableEnded) {
+    client.destroy()
+    return Promise.resolve({ status: CLIENT_LEFT })
+  }
+
+  return new Promise((resolve) => {
+    let settled = false
+    const settle = (result: Attempt) => {
+      settled = true
+      clearTimeout(deadline)
+      client.off('end', onClientLeft).off('close', onClientLeft)
+      resolve(result)
+    }
+    const fail = (error: OriginError, connectionFailed = false) => {
+      if (settled) return
+      upstream.destroy()
+      settle({ status: error.kind === 'timeout' ? 504 : 502, error, connectionFailed })
+    }
+    const failure = (kind: OriginError['kind'], what: string, cause?: Error) =>
+      new OriginError(kind, `The origin ${connector.label} ${what}`, { cause })
+    const onClientLeft = () => {
+      upstream.destroy()
+      client.destroy()
+      settle({ status: CLIENT_LEFT })
+    }
+
+    const shakeHands = () => {
+      const headers = withoutHopByHop(request.headers).without(NOT_FORWARDED)
+      sendHandshake(server.addressed({ method: 'GET', target, headers, body: undefined }), client, upstream)
+        .on('error', (error) => fail(failure('failed', `failed: ${error.message}`, error), upstream.bytesRead === 0))
+        .prependListener('upgrade', (response) => {
+          addHeaders(response, addedHeaders)
+          health.answered()
+          tie(client, upstream, server)
+          settle({ status: 101 })
+        })
+        .on('response', (response) => {
+          const { statusCode = 0, rawHeaders } = response
+          if (statusCode === 101 || !canBePassedOn(statusCode, rawHeaders)) {
+            fail(failure('failed', 'sent a status or a header that is not valid HTTP'))
+            return
+          }
+          health.answered()
+          settle({ status: statusCode })
+          relayRefusal(response, request, server)
+        })
+    }
+
+    const { firstByte } = config.timeouts
+    const deadline = setTimeout(() => fail(failure('timeout', `did not answer within ${firstByte} ms`)), firstByte)
+    const upstream = connector.open((error) => {
+      if (settled || error?.kind === 'cancelled') return
+      if (error) {
+        health.unreachable(error)
+        fail(error, true)
+        return
+      }
+      try {
+        shakeHands()
+      } catch (cause) {
+        fail(failure('failed', `could not be sent the handshake: ${(cause as Error).message}`, cause as Error))
+      }
+    })
+    server.own(upstream)
+    client.once('end', onClientLeft).once('close', onClientLeft)
+  })
+}
+
+/** http-proxy writes the 101 from `response.headers`. */
+function addHeaders({ headers }: IncomingMessage, lines: readonly string[]): void {
+  for (const name of SURROGATE_HEADERS) delete headers[name]
+  for (const [name, value] of Object.entries(new Fields(lines).toObject())) {
+    headers[name] = headers[name] === undefined ? value : `${headers[name]}, ${value}`
+  }
+}
+
+/** Neither socket outlives the other for longer than it takes to write what it was given. */
+function tie(client: Duplex, upstream: Socket, server: OriginServer): void {
+  client.once('close', () => closeWhenFlushed(upstream, server))
+  client.once('end', () => destroyAfterSilence(upstream, server))
+  upstream.once('close', () => closeWhenFlushed(client, server))
+}
+
+/** An answer other than 101. Its body arrives decoded from any chunks, so the close marks its end. */
+function relayRefusal(
+  response: IncomingMessage,
+  { socket: client, addedHeaders }: TunnelRequest,
+  server: OriginServer,
+) {
+  const { socket: upstream, statusCode = 0, rawHeaders } = response
+  const headers = withoutHopByHop(new Fields(rawHeaders)).without(SURROGATE_HEADERS).with('Trailer', undefined)
+  writeFinalHead(client, statusCode, headers.plus(addedHeaders).lines)
+  destroyAfterSilence(upstream, server)
+  client.once('close', () => upstream.destroy())
+  response.on('error', () => {}).pipe(client, { end: false })
+  response.once('close', () => {
+    upstream.destroy()
+    closeWhenFlushed(client, server)
+  })
+}
+
+function writeFinalHead(client: Duplex, status: number, lines: readonly string[]): void {
+  const fields = lines.map((text, at) => (at % 2 === 0 ? `${text}: ` : `${text}\r\n`)).join('')
+  client.write(`HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ''}\r\n${fields}Connection: close\r\n\r\n`, 'latin1')
+  // Closing with bytes unread would reset the connection, and could take the answer with it.
+  client.resume()
+}
+
+function destroyAfterSilence(socket: Socket, { config }: OriginServer): void {
+  socket.setTimeout(config.timeouts.betweenBytes, () => socket.destroy())
+}
+
+function closeWhenFlushed(socket: Duplex, { config }: OriginServer): void {
+  if (socket.destroyed) return
+  const deadline = setTimeout(() => socket.destroy(), config.timeouts.betweenBytes).unref()
+  socket.once('close', () => clearTimeout(deadline))
+  socket.end(() => socket.destroy())
+}
