@@ -64,6 +64,8 @@ export interface Origin {
    * It gives up if the waiter leaves before then.
    */
   fetch(request: OriginRequest, waiter: Waiter): Promise<OriginResponse>
+  /** An origin for one include of a page, where this one can serve only the client's own request. Called once for each include. */
+  forFragment?(): Origin
 }
 
 export class OriginError extends Error {
