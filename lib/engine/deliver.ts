@@ -1,5 +1,4 @@
 import type { Readable } from 'node:stream'
-import { AcceptedCodings } from '../http/coding.js'
 import { BODY_METADATA, isNotModified } from '../http/conditional.js'
 import { parseHttpDate } from '../http/date.js'
 import { contentLength, Fields } from '../http/fields.js'
@@ -9,6 +8,7 @@ import { browserLifetimeLines } from '../policy/client-headers.js'
 import { withoutStrippedCookies } from '../policy/cookies.js'
 import { restoreParameters } from '../policy/query.js'
 import type { Outcome } from '../policy/reasons.js'
+import type { Request } from '../policy/request.js'
 import { SURROGATE_HEADERS } from '../policy/tags.js'
 import { ageOf } from '../policy/terms.js'
 import type { Entry, EntryHead } from '../store/entry.js'
@@ -31,7 +31,7 @@ export function deliverEntry(visit: Visit, entry: Entry, delivery: Delivery): Re
   if (!visit.rule.settings.esi) return deliverAsAsked(visit, entry, delivery)
   const { fragments, length } = entry.body
   if (fragments === undefined) return { ...deliverAsAsked(visit, entry, delivery), fragments: null }
-  const headers = withForm(headersFor(visit, entry, entry.headers, delivery), entry, 'identity')
+  const headers = headersFor(visit, entry, withForm(entry.headers, entry, 'identity'), delivery)
   const saved = delivery.firstHand ? 0 : length
   return {
     status: entry.status,
@@ -49,17 +49,16 @@ function deliverAsAsked(visit: Visit, entry: Entry, delivery: Delivery): Reply {
   const { received } = request.sender
   const { status, body } = entry
   const { outcome, now } = delivery
-  const common = headersFor(visit, entry, entry.headers, delivery)
+  const headersOf = (form: Form) => headersFor(visit, entry, withForm(entry.headers, entry, form), delivery)
   const saved = (length: number) => (delivery.firstHand && outcome.forwardStatus !== 304 ? 0 : length)
-  const form = chooseForm(body, received)
-  const headers = withForm(common, entry, form)
-  if (isNotModified(received, { status, etag: body.etag, modifiedAt: entry.modifiedAt }, now))
-    return notModified(headers, outcome)
+  const form = chooseForm(body, request.sender.traits.accepted)
+  const headers = headersOf(form)
+  if (isUnchangedFor(request, entry, now)) return notModified(headers, outcome)
 
   if (status === 200 && asksForRange(request)) {
     // Ranges count in the bytes that a strong ETag names, if this client takes those; otherwise in plain ones.
     const ranged = form === body.taggedForm && received.get('if-range') === body.etag ? form : 'identity'
-    const whole = new Fields(withForm(common, entry, ranged))
+    const whole = new Fields(headersOf(ranged))
     const length = lengthOf(body, ranged)
     const ranges = rangesFor(request, whole, length, now)
     if (ranges) {
@@ -71,11 +70,15 @@ function deliverAsAsked(visit: Visit, entry: Entry, delivery: Delivery): Reply {
   return { status, headers, body: bytesOf(body, form), outcome, saved: saved(body.length) }
 }
 
+export function isUnchangedFor({ sender }: Request, { status, body, modifiedAt }: Entry, now: number): boolean {
+  return sender.traits.conditional && isNotModified(sender.received, { status, etag: body.etag, modifiedAt }, now)
+}
+
 /** Answers from a storable response whose body is still arriving, as `reader` gives it. */
 export function deliverArriving(visit: Visit, draft: Draft, reader: Readable | undefined, delivery: Delivery): Reply {
   const { head, origin, coding } = draft
   const { received } = visit.request.sender
-  const accepted = AcceptedCodings.of(received).accepts(coding)
+  const accepted = visit.request.sender.traits.accepted.accepts(coding)
   const described = origin
     .filter((name) => name === 'etag' || name === 'content-length' || name === 'trailer')
     .plus(head.digests)
@@ -133,7 +136,7 @@ function headersFor(visit: Visit, head: EntryHead, ready: readonly string[], { n
   return headers
 }
 
-function withForm(common: readonly string[], { status, body, digests }: Entry, form: Form): string[] {
+export function withForm(common: readonly string[], { status, body, digests }: Entry, form: Form): string[] {
   const headers = common.concat('ETag', tagOf(body, form))
   if (form === body.cameAs) headers.push(...digests)
   if (form !== 'identity') headers.push('Content-Encoding', form)

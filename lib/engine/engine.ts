@@ -17,6 +17,7 @@ import { answerFromEntry } from './hit.js'
 import { answerMiss } from './miss.js'
 import { passOn } from './pass.js'
 import { Predictor } from './predictor.js'
+import { type PreparedHit, prepareHit } from './prepared-hit.js'
 import { Purger, type Siblings } from './purger.js'
 import { ownReply, type Reply, stamp } from './reply.js'
 import type { Services, Trip, Visit } from './visit.js'
@@ -37,8 +38,10 @@ export interface Route {
   originFor(rule: Rule): Origin
   /** In place of the config's rules. */
   rule?: Rule | undefined
-  /** The route of a further request that a page needs. By default: the same origins, and the config's rules. */
-  forInclude?: ((nesting: Nesting) => Route) | undefined
+  /** Answers the further requests that a page needs, where they must enter an app from the top and not the cache. */
+  include?: ((request: Request, nesting: Nesting) => Reply | Promise<Reply>) | undefined
+  /** Set, at any time before the reply, when another rule has taken the request over and counts it. */
+  superseded?: boolean | undefined
   /** Set when the request is for a fragment of a page. */
   nesting?: Nesting | undefined
 }
@@ -108,15 +111,37 @@ export class Engine {
   /** Answers a request. A memory hit comes back at once, and not as a promise. Never throws or rejects. */
   respond(request: Request, route: Route): Reply | Promise<Reply> {
     const rule = route.rule ?? this.#rules.match(request.host, request.target)
+    const finish = (reply: Reply, milliseconds = 0) => {
+      if (!route.superseded) this.#count(request, rule, reply, milliseconds)
+      return stamp(reply)
+    }
     try {
       const reply = rule.settings.esi ? this.#answerPage(request, rule, route) : this.#answer(request, rule, route)
-      if (!(reply instanceof Promise)) return this.#finish(request, rule, reply)
+      if (!(reply instanceof Promise)) return finish(reply)
       const start = performance.now()
-      const finish = (settled: Reply) => this.#finish(request, rule, settled, performance.now() - start)
-      return reply.then(finish, (error) => finish(this.#failure(error, request)))
+      return reply.then(
+        (settled) => finish(settled, performance.now() - start),
+        (error) => finish(this.#failure(error, request), performance.now() - start),
+      )
     } catch (error) {
-      return this.#finish(request, rule, this.#failure(error, request))
+      return finish(this.#failure(error, request))
     }
+  }
+
+  /** What `respond` would answer to a GET, ready to write, if it is a plain memory hit. Otherwise nothing has happened. */
+  prepareHit(request: Request): PreparedHit | undefined {
+    const rule = this.#rules.match(request.host, request.target)
+    const { esi, key, bypass } = rule.settings
+    // A rule's functions are called once for each request, and this one may go on to `respond`.
+    if (esi || key !== undefined || bypass !== false) return undefined
+    const lookup = planRequest(request, rule)
+    if (lookup.kind === 'pass') return undefined
+    const cache = this.cacheFor(rule)
+    const now = this.now()
+    const slot = cache.memory.find(new VariantQuery(lookup), now)
+    const hit = slot && prepareHit({ lookup, cache, services: this.services }, slot, now)
+    if (hit) this.#count(request, rule, hit, 0)
+    return hit
   }
 
   /** How a request would use the cache. A rule's function that throws costs the request its caching. */
@@ -168,26 +193,18 @@ export class Engine {
 
   #answerPage(page: Request, rule: Rule, route: Route): Promise<Reply> {
     const nesting = route.nesting ?? Nesting.ofPage(page.target)
-    const routeWithin = (inner: Nesting): Route => ({
-      ...(route.forInclude?.(inner) ?? { client: { gone: route.client.gone }, originFor: route.originFor }),
-      nesting: inner,
-    })
-    return answerPage({
-      page,
-      rule,
-      nesting,
-      now: this.now,
-      largestBody: this.cacheFor(rule).largestBody,
-      shell: (request, again) =>
-        this.#answer(request, rule, again && !route.originFor(rule).repeatable ? routeWithin(nesting) : route),
-      respond: (request, inner) => this.respond(request, routeWithin(inner)),
-    })
+    const { client, originFor } = route
+    const include =
+      route.include ?? ((request, inner) => this.respond(request, { client: { gone: client.gone }, originFor, nesting: inner }))
+    const shell = (request: Request, again: boolean) =>
+      again && !originFor(rule).repeatable ? include(request, nesting) : this.#answer(request, rule, route)
+    const { largestBody } = this.cacheFor(rule)
+    return answerPage({ page, rule, nesting, now: this.now, largestBody, shell, respond: include })
   }
 
-  #finish(request: Request, rule: Rule, reply: Reply, milliseconds = 0): Reply {
+  #count(request: Request, rule: Rule, reply: Pick<Reply, 'status' | 'outcome' | 'saved'>, milliseconds: number): void {
     this.figures.of(rule).countReply(reply)
     this.events.emit('answer', { request, rule, status: reply.status, outcome: reply.outcome, milliseconds })
-    return stamp(reply)
   }
 
   #failure(error: unknown, request: Request): Reply {

@@ -1,4 +1,4 @@
-import { AcceptedCodings, DIGESTS } from '../http/coding.js'
+import { type AcceptedCodings, DIGESTS } from '../http/coding.js'
 import { weaken } from '../http/etag.js'
 import type { Fields } from '../http/fields.js'
 import type { Body } from '../http/message.js'
@@ -8,8 +8,8 @@ import { decodeStream, gunzipSmall, SMALL_BODY } from './codec.js'
 
 export type Form = 'identity' | 'gzip' | 'br'
 
-export function chooseForm(body: StoredBody, request: Fields): Form {
-  return body.gzip === undefined ? 'identity' : AcceptedCodings.of(request).choose(body.br !== undefined)
+export function chooseForm(body: StoredBody, accepted: AcceptedCodings): Form {
+  return body.gzip === undefined ? 'identity' : accepted.choose(body.br !== undefined)
 }
 
 export function tagOf(body: StoredBody, form: Form): string {
@@ -30,7 +30,7 @@ export function bytesOf(body: StoredBody, form: Form): Body {
 
 /** A stored body under the origin's own `headers`, for a response that can no longer be stored. */
 export function bodyAsItCame({ body }: Entry, headers: Fields, request: Request): { headers: Fields; body: Body } {
-  const accepted = body.cameAs !== 'deflate' && AcceptedCodings.of(request.sender.received).accepts(body.cameAs)
+  const accepted = body.cameAs !== 'deflate' && request.sender.traits.accepted.accepts(body.cameAs)
   const form = accepted ? (body.cameAs as Form) : 'identity'
   const sent = accepted ? headers : asDecoded(headers)
   return { headers: sent.with('Content-Length', String(lengthOf(body, form))), body: bytesOf(body, form) }

@@ -1,5 +1,4 @@
-import { AcceptedCodings } from '../http/coding.js'
-import { stripsSomethingTelling } from '../policy/plan.js'
+import { type Lookup, stripsSomethingTelling } from '../policy/plan.js'
 import type { Outcome } from '../policy/reasons.js'
 import { isInLastTenth, isServable, type Standing, secondsLeft, standingOf } from '../policy/terms.js'
 import { type Entry, ownCopy } from '../store/entry.js'
@@ -13,6 +12,9 @@ import type { Reply } from './reply.js'
 import type { Known } from './storing.js'
 import type { Visit } from './visit.js'
 
+/** All that a hit needs of a visit. */
+export type Reading = Pick<Visit, 'lookup' | 'cache' | 'services'>
+
 /** Whether what the origin answers to this request may be stored. */
 export function mayFill({ origin, lookup }: Visit): boolean {
   return !origin.hasReadRequest || !stripsSomethingTelling(lookup)
@@ -24,24 +26,19 @@ export function answerFromEntry(
   { entry, slot, tier }: Omit<Known, 'position'>,
   now: number,
 ): Reply | undefined {
-  const { lookup, cache, rule } = visit
+  const { lookup } = visit
   const standing = standingOf(entry.terms, lookup, now)
   if (!isServable(standing)) return undefined
   // A signed request is sent as it is or not at all, so only a plain GET can be the refresh.
   const refreshable = !lookup.signed || (visit.request.method === 'GET' && !asksForLess(lookup))
   if (standing === 'revalidating' && !refreshable) return undefined
 
-  if (slot) {
-    cache.memory.use(slot, now)
-    addWantedForm(visit, slot)
-  }
+  if (slot) noteUse(visit, slot, now)
   const reply = deliverEntry(visit, slot?.entry ?? entry, {
     outcome: hitOutcome(visit, entry, standing, tier, now),
     now,
   })
-  const due =
-    standing === 'revalidating' ||
-    (standing === 'fresh' && rule.settings.refreshAhead && isInLastTenth(entry.terms, now))
+  const due = standing === 'revalidating' || (standing === 'fresh' && isDueForRefresh(lookup, entry, now))
   if (due && refreshable && mayFill(visit) && !lookup.wishes?.onlyIfCached) fillInBackground(visit, entry, entry.vary)
   return reply
 }
@@ -52,26 +49,22 @@ function hitOutcome({ lookup }: Visit, entry: Entry, standing: Standing, tier: s
   return { ttl: secondsLeft(entry.terms, lookup.credentials, now), detail, tier }
 }
 
-/** An entry that is asked for again earns the form that its clients want: Brotli, or a small plain body. */
-function addWantedForm({ request, rule, cache, services }: Visit, slot: Slot): void {
+export function isDueForRefresh({ rule }: Lookup, entry: Entry, now: number): boolean {
+  return rule.settings.refreshAhead && isInLastTenth(entry.terms, now)
+}
+
+/** Counts a hit. An entry that is asked for again earns the form that its clients want: Brotli, or a small plain body. */
+export function noteUse({ lookup, cache, services }: Reading, slot: Slot, now: number): void {
+  cache.memory.use(slot, now)
   const { body } = slot.entry
   if (body.gzip === undefined) return
-  const { received } = request.sender
+  const { accepted } = lookup.request.sender.traits
   const isShell = body.fragments !== undefined
-  if (
-    body.br === undefined &&
-    !isShell &&
-    rule.settings.compress &&
-    AcceptedCodings.of(received).choose(true) === 'br'
-  ) {
+  if (body.br === undefined && !isShell && lookup.rule.settings.compress && accepted.choose(true) === 'br') {
     services.brotli.offer(slot, cache.memory)
   }
-  if (
-    body.identity === undefined &&
-    body.length <= SMALL_BODY &&
-    slot.hits > 1 &&
-    (isShell || chooseForm(body, received) === 'identity')
-  ) {
+  const mayKeepPlain = body.identity === undefined && body.length <= SMALL_BODY && slot.hits > 1
+  if (mayKeepPlain && (isShell || chooseForm(body, accepted) === 'identity')) {
     cache.memory.addForm(slot, body, { identity: ownCopy(gunzipSmall(body.gzip)) })
   }
 }

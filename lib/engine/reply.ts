@@ -19,9 +19,11 @@ export interface Reply {
   fragments?: readonly EsiPart[] | null
 }
 
+export const VIA = '1.1 larder'
+
 /** Adds what every response carries. After any upstream cache's lines, as RFC 9211 §2 orders them. */
 export function stamp(reply: Reply): Reply {
-  reply.headers.push('Via', '1.1 larder', 'Cache-Status', formatCacheStatus(reply.outcome))
+  reply.headers.push('Via', VIA, 'Cache-Status', formatCacheStatus(reply.outcome))
   return reply
 }
 

@@ -2,7 +2,7 @@ import type { RuleRequest } from '../config/config.js'
 import type { Fields } from '../http/fields.js'
 import { percentDecode } from '../http/percent.js'
 import { hasDotSegment, pathOf } from '../http/target.js'
-import { type CookieTreatment, isAnalyticsCookie, treatCookies } from './cookies.js'
+import { type CookieTreatment, isAnalyticsCookie } from './cookies.js'
 import { dashed } from './forwarding.js'
 import { buildKey } from './key.js'
 import { type QueryTreatment, treatQuery } from './query.js'
@@ -36,37 +36,22 @@ export interface Lookup {
   wishes: Wishes | undefined
 }
 
-const PASSING_HEADERS = new Map<string, Reason>([
-  ['x-http-method-override', 'method-override'],
-  ['x-http-method', 'method-override'],
-  ['x-method-override', 'method-override'],
-  // RFC 9111 §4.3.2: these two are for the origin alone to judge.
-  ['if-match', 'precondition'],
-  ['if-unmodified-since', 'precondition'],
-])
+const NO_VALUES: readonly string[] = []
 
 const pass = (reason: Reason): Pass => ({ kind: 'pass', reason })
 
 /** Decides how a request may use the cache. Throws what a rule's function throws. */
 export function planRequest(request: Request, rule: Rule): Pass | Lookup {
   const { method, sender } = request
-  const { received } = sender
+  const { received, traits } = sender
   const { bypass, keyHeaders, clientControl } = rule.settings
   if (method !== 'GET' && method !== 'HEAD') return pass('method')
   if (typeof bypass === 'function' ? bypass(describeRequest(request)) : bypass) return pass('rule')
   if (request.body !== undefined) return pass('request-body')
   if (hasDotSegment(percentDecode(pathOf(request.target)))) return pass('dot-segment')
 
-  let signed = false
-  let unkeyedSignature = false
-  for (const name of received.names) {
-    const reason = PASSING_HEADERS.get(dashed(name))
-    if (reason !== undefined) return pass(reason)
-    if (!rule.credentialHeaders.has(name) && !rule.credentialHeaders.has(dashed(name))) continue
-    signed = true
-    unkeyedSignature ||= !keyHeaders.includes(name) || !sender.forwarded.has(name)
-  }
-  const cookies = treatCookies(received.get('cookie'), rule)
+  if (traits.passing !== undefined) return pass(traits.passing)
+  const cookies = sender.cookiesUnder(rule)
   if (cookies.role === 'bypass') return pass('cookie')
   const wishes = clientControl ? readWishes(received) : undefined
   if (wishes?.noStore) return pass('client-no-store')
@@ -77,12 +62,16 @@ export function planRequest(request: Request, rule: Rule): Pass | Lookup {
     scheme: request.scheme,
     host: request.host,
     resource: customKey === undefined ? query.target : JSON.stringify(customKey),
-    hasOrigin: received.has('origin') && sender.forwarded.has('origin'),
+    hasOrigin: traits.hasOrigin && sender.forwarded.has('origin'),
     route: sender.hop.route,
     scope: rule.scope,
     cookie: cookies.role === 'keyed' ? cookies.forwarded : undefined,
-    headers: keyHeaders.map((name) => forwardedValue({ request, cookies }, name)),
+    headers: keyHeaders.length === 0 ? NO_VALUES : keyHeaders.map((name) => forwardedValue({ request, cookies }, name)),
   })
+  const isCredential = (name: string) => rule.credentialHeaders.has(name) || rule.credentialHeaders.has(dashed(name))
+  const signatures = rule.settings.credentialHeaders.length === 0 ? traits.credentials : received.names.filter(isCredential)
+  const signed = signatures.length > 0
+  const unkeyedSignature = signed && signatures.some((name) => !keyHeaders.includes(name) || !sender.forwarded.has(name))
   const credentials = unkeyedSignature ? 'authorization' : cookies.role === 'credential' ? 'cookie' : 'none'
   return { kind: 'lookup', request, rule, key, customKey, query, cookies, credentials, signed, wishes }
 }

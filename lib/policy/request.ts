@@ -2,7 +2,10 @@ import { type AddressList, plainAddress } from '../http/address.js'
 import { Fields } from '../http/fields.js'
 import type { Body } from '../http/message.js'
 import { isAuthority, splitAbsoluteUrl, type UrlParts } from '../http/target.js'
+import { type CookieTreatment, treatCookies } from './cookies.js'
 import { forwardedHeaders, type Hop, readHop } from './forwarding.js'
+import type { Rule } from './rule.js'
+import { readTraits, type Traits } from './traits.js'
 
 /** A request as a listener parsed it. */
 export interface WireRequest {
@@ -28,6 +31,8 @@ export class Sender {
   readonly hop: Hop
   readonly #gateway: Gateway
   #forwarded: Fields | undefined
+  #traits: Traits | undefined
+  #cookies: { rule: Rule; treatment: CookieTreatment } | undefined
 
   constructor(received: Fields, hop: Hop, gateway: Gateway) {
     this.received = received
@@ -39,6 +44,19 @@ export class Sender {
   get forwarded(): Fields {
     this.#forwarded ??= forwardedHeaders(this.received, this.hop, this.#gateway.via)
     return this.#forwarded
+  }
+
+  get traits(): Traits {
+    this.#traits ??= readTraits(this.received)
+    return this.#traits
+  }
+
+  /** Kept for the last rule, since a sender lasts for as long as a connection repeats its headers. */
+  cookiesUnder(rule: Rule): CookieTreatment {
+    const { cookie } = this.traits
+    if (cookie === undefined) return treatCookies(cookie, rule)
+    if (this.#cookies?.rule !== rule) this.#cookies = { rule, treatment: treatCookies(cookie, rule) }
+    return this.#cookies.treatment
   }
 
   /** The same client on the same connection, with other headers. */
@@ -65,8 +83,12 @@ const badRequest = (message: string): Rejection => ({ status: 400, reason: 'bad-
 
 /** The one place that decides whose request this is, so that Larder and the origin cannot disagree. */
 export function readRequest(wire: WireRequest, gateway: Gateway): Request | Rejection {
+  return readParsedRequest(wire, new Fields(wire.headers), gateway)
+}
+
+export function readParsedRequest(wire: Omit<WireRequest, 'headers'>, received: Fields, gateway: Gateway): Request | Rejection {
   const { method, body } = wire
-  let headers = new Fields(wire.headers)
+  let headers = received
   let target = wire.target
   if (headers.all('host').length > 1) return badRequest('The request has more than one Host header.')
   if (target === '*' && method === 'OPTIONS') return { status: 204, reason: 'local', message: '' }

@@ -2,28 +2,27 @@ import { createHash } from 'node:crypto'
 import type { OriginConfig, RuleConfig } from '../config/config.js'
 import { Pattern } from '../http/pattern.js'
 import { foldCase } from '../http/percent.js'
+import { CREDENTIAL_HEADERS } from './traits.js'
 
-const CREDENTIAL_HEADERS = [
-  'authorization',
-  'x-api-key',
-  'api-key',
-  'x-auth-token',
-  'x-access-token',
-  'x-forwarded-user',
-]
 const USUAL_CREDENTIAL_HEADERS: ReadonlySet<string> = new Set(CREDENTIAL_HEADERS)
 
 /** Names of cookies or parameters, given as patterns. */
 export class NameList {
-  readonly #patterns: Pattern[]
+  readonly #exact = new Set<string>()
+  readonly #patterns: Pattern[] = []
 
   constructor(sources: readonly string[]) {
-    this.#patterns = sources.map((source) => new Pattern(source, 'text'))
+    for (const source of sources) {
+      const pattern = new Pattern(source, 'text')
+      if (source.includes('*')) this.#patterns.push(pattern)
+      else this.#exact.add(pattern.prefix)
+    }
   }
 
   has(name: string): boolean {
+    if (this.#exact.size === 0 && this.#patterns.length === 0) return false
     const folded = foldCase(name)
-    return this.#patterns.some((pattern) => pattern.test(folded))
+    return this.#exact.has(folded) || this.#patterns.some((pattern) => pattern.test(folded))
   }
 }
 

@@ -1,0 +1,69 @@
+import { STATUS_CODES } from 'node:http'
+import { EMPTY_BODY } from '../http/message.js'
+import { formatCacheStatus, type Outcome } from '../policy/reasons.js'
+import { ageOf, secondsLeft, standingOf } from '../policy/terms.js'
+import { browserLifetimeLines } from '../policy/client-headers.js'
+import { ownText } from '../store/entry.js'
+import type { Slot } from '../store/memory/slot.js'
+import type { MemoryStore } from '../store/memory/memory-store.js'
+import { isUnchangedFor, notModified, withForm } from './deliver.js'
+import { chooseForm, type Form } from './forms.js'
+import { isDueForRefresh, noteUse, type Reading } from './hit.js'
+import { VIA } from './reply.js'
+
+/** A memory hit as the bytes of an HTTP/1.1 response, less the lines about the connection. */
+export interface PreparedHit {
+  status: number
+  /** The status line and the header lines that never change. */
+  head: string
+  /** The header lines that follow the clock. */
+  moment: string
+  body: Buffer
+  outcome: Outcome
+  saved: number
+}
+
+const FORMS: readonly Form[] = ['identity', 'gzip', 'br']
+
+/**
+ * The commonest hits, with nothing left to do but write them: fresh, and whole or 304. For any other it gives
+ * `undefined` and changes nothing, and `answerFromEntry` gives what it would have given for these too.
+ */
+export function prepareHit(reading: Reading, slot: Slot, now: number): PreparedHit | undefined {
+  const { lookup, cache } = reading
+  const { request } = lookup
+  const { entry } = slot
+  const { terms, body, browserLifetime } = entry
+  const { traits } = request.sender
+  if (standingOf(terms, lookup, now) !== 'fresh' || isDueForRefresh(lookup, entry, now)) return undefined
+  if (traits.ranged || (entry.status >= 300 && lookup.query.stripped.length > 0)) return undefined
+  const form = chooseForm(body, traits.accepted)
+  const unchanged = isUnchangedFor(request, entry, now)
+  const bytes = unchanged || entry.status === 204 ? EMPTY_BODY : body[form]
+  if (bytes === undefined) return undefined
+
+  const head = headOf(slot, cache.memory, form, unchanged)
+  noteUse(reading, slot, now)
+  const outcome = { ttl: secondsLeft(terms, lookup.credentials, now), detail: undefined, tier: 'memory' }
+  const lifetime = browserLifetime ? asText(browserLifetimeLines(browserLifetime, terms, now)) : ''
+  const moment = `${lifetime}Age: ${ageOf(terms, now)}\r\nVia: ${VIA}\r\nCache-Status: ${formatCacheStatus(outcome)}\r\n`
+  return { status: unchanged ? 304 : entry.status, head, moment, body: bytes, outcome, saved: unchanged ? 0 : body.length }
+}
+
+function headOf(slot: Slot, memory: MemoryStore, form: Form, unchanged: boolean): string {
+  const index = FORMS.indexOf(form) * 2 + (unchanged ? 1 : 0)
+  const kept = slot.heads?.[index]
+  if (kept !== undefined) return kept
+  const { entry } = slot
+  const whole = withForm(entry.headers, entry, form)
+  const { status, headers } = unchanged ? notModified(whole, {}) : { status: entry.status, headers: whole }
+  const head = ownText(`HTTP/1.1 ${status} ${STATUS_CODES[status] ?? 'unknown'}\r\n${asText(headers)}`)
+  memory.addHead(slot, index, head)
+  return head
+}
+
+function asText(lines: readonly string[]): string {
+  let text = ''
+  for (let at = 0; at < lines.length; at += 2) text += `${lines[at]}: ${lines[at + 1]}\r\n`
+  return text
+}

@@ -1,0 +1,70 @@
+import { writeSync, writevSync } from 'node:fs'
+import { Socket, type SocketConstructorOpts } from 'node:net'
+
+/** The two things used here that Node.js does not document. Where they are missing, there is no lane. */
+interface WithHandle {
+  _handle: { fd?: number } | null
+}
+
+/** All connections read into one buffer and write from another: each is done with it before the next has a turn. */
+const input = Buffer.allocUnsafeSlow(64 * 1024)
+const output = Buffer.allocUnsafeSlow(64 * 1024)
+/** A larger body is written from where it lies. */
+const LARGEST_COPIED_BODY = 8 * 1024
+
+/** A connection that is read and written with no stream, buffer or callback made for a request. */
+export class DirectSocket {
+  readonly socket: Socket
+  readonly #fd: number
+
+  /** Windows has no descriptors for sockets. */
+  static canAdopt(accepted: Socket): boolean {
+    return ((accepted as Socket & WithHandle)._handle?.fd ?? -1) >= 0
+  }
+
+  /** Takes over a socket that was accepted paused. `onRead` must not keep `bytes`, and stops the reading with false. */
+  constructor(accepted: Socket, onRead: (bytes: Buffer, length: number) => boolean) {
+    const owner = accepted as Socket & WithHandle
+    const handle = owner._handle
+    this.#fd = handle?.fd as number
+    // `onread` can be given only to a new socket. The old one stays, empty, so that its server counts the connection.
+    owner._handle = null
+    const onread = { buffer: input, callback: (length: number) => onRead(input, length) }
+    this.socket = new Socket({ handle, onread, allowHalfOpen: true } as SocketConstructorOpts)
+    this.socket.once('close', () => accepted.destroy())
+  }
+
+  /** Whether a write now would follow everything written before. A socket that has closed may have lost its descriptor to another. */
+  get isClear(): boolean {
+    const { socket } = this
+    return socket.writableLength === 0 && socket.writable && !socket.destroyed
+  }
+
+  /** Sends a response in one system call, only while `isClear`. What the kernel does not take is queued on the stream. */
+  send(head: string, tail: string, body: Buffer): void {
+    if (head.length + tail.length + LARGEST_COPIED_BODY > output.length) {
+      this.#queue(Buffer.from(head + tail, 'latin1'), body, 0)
+      return
+    }
+    let length = output.write(head, 0, 'latin1')
+    length += output.write(tail, length, 'latin1')
+    const headLength = length
+    let written = 0
+    try {
+      if (body.length <= LARGEST_COPIED_BODY) {
+        output.set(body, length)
+        written = writeSync(this.#fd, output, 0, length + body.length)
+      } else {
+        written = writevSync(this.#fd, [output.subarray(0, length), body])
+      }
+    } catch {
+      // A full buffer or a broken connection: the stream knows what to do about either.
+    }
+    if (written < headLength + body.length) this.#queue(Buffer.from(output.subarray(0, headLength)), body, written)
+  }
+
+  #queue(head: Buffer, body: Buffer, written: number): void {
+    if (written < head.length) this.socket.write(head.subarray(written))
+    this.socket.write(body.subarray(Math.max(0, written - head.length)))
+  }
+}
