@@ -195,7 +195,8 @@ export class Engine {
     const nesting = route.nesting ?? Nesting.ofPage(page.target)
     const { client, originFor } = route
     const include =
-      route.include ?? ((request, inner) => this.respond(request, { client: { gone: client.gone }, originFor, nesting: inner }))
+      route.include ??
+      ((request, inner) => this.respond(request, { client: { gone: client.gone }, originFor, nesting: inner }))
     const shell = (request: Request, again: boolean) =>
       again && !originFor(rule).repeatable ? include(request, nesting) : this.#answer(request, rule, route)
     const { largestBody } = this.cacheFor(rule)

@@ -1,11 +1,11 @@
 import { STATUS_CODES } from 'node:http'
 import { EMPTY_BODY } from '../http/message.js'
+import { browserLifetimeLines } from '../policy/client-headers.js'
 import { formatCacheStatus, type Outcome } from '../policy/reasons.js'
 import { ageOf, secondsLeft, standingOf } from '../policy/terms.js'
-import { browserLifetimeLines } from '../policy/client-headers.js'
 import { ownText } from '../store/entry.js'
-import type { Slot } from '../store/memory/slot.js'
 import type { MemoryStore } from '../store/memory/memory-store.js'
+import type { Slot } from '../store/memory/slot.js'
 import { isUnchangedFor, notModified, withForm } from './deliver.js'
 import { chooseForm, type Form } from './forms.js'
 import { isDueForRefresh, noteUse, type Reading } from './hit.js'
@@ -47,7 +47,14 @@ export function prepareHit(reading: Reading, slot: Slot, now: number): PreparedH
   const outcome = { ttl: secondsLeft(terms, lookup.credentials, now), detail: undefined, tier: 'memory' }
   const lifetime = browserLifetime ? asText(browserLifetimeLines(browserLifetime, terms, now)) : ''
   const moment = `${lifetime}Age: ${ageOf(terms, now)}\r\nVia: ${VIA}\r\nCache-Status: ${formatCacheStatus(outcome)}\r\n`
-  return { status: unchanged ? 304 : entry.status, head, moment, body: bytes, outcome, saved: unchanged ? 0 : body.length }
+  return {
+    status: unchanged ? 304 : entry.status,
+    head,
+    moment,
+    body: bytes,
+    outcome,
+    saved: unchanged ? 0 : body.length,
+  }
 }
 
 function headOf(slot: Slot, memory: MemoryStore, form: Form, unchanged: boolean): string {

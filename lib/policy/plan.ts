@@ -69,9 +69,11 @@ export function planRequest(request: Request, rule: Rule): Pass | Lookup {
     headers: keyHeaders.length === 0 ? NO_VALUES : keyHeaders.map((name) => forwardedValue({ request, cookies }, name)),
   })
   const isCredential = (name: string) => rule.credentialHeaders.has(name) || rule.credentialHeaders.has(dashed(name))
-  const signatures = rule.settings.credentialHeaders.length === 0 ? traits.credentials : received.names.filter(isCredential)
+  const signatures =
+    rule.settings.credentialHeaders.length === 0 ? traits.credentials : received.names.filter(isCredential)
   const signed = signatures.length > 0
-  const unkeyedSignature = signed && signatures.some((name) => !keyHeaders.includes(name) || !sender.forwarded.has(name))
+  const unkeyedSignature =
+    signed && signatures.some((name) => !keyHeaders.includes(name) || !sender.forwarded.has(name))
   const credentials = unkeyedSignature ? 'authorization' : cookies.role === 'credential' ? 'cookie' : 'none'
   return { kind: 'lookup', request, rule, key, customKey, query, cookies, credentials, signed, wishes }
 }

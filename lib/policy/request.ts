@@ -86,7 +86,11 @@ export function readRequest(wire: WireRequest, gateway: Gateway): Request | Reje
   return readParsedRequest(wire, new Fields(wire.headers), gateway)
 }
 
-export function readParsedRequest(wire: Omit<WireRequest, 'headers'>, received: Fields, gateway: Gateway): Request | Rejection {
+export function readParsedRequest(
+  wire: Omit<WireRequest, 'headers'>,
+  received: Fields,
+  gateway: Gateway,
+): Request | Rejection {
   const { method, body } = wire
   let headers = received
   let target = wire.target

@@ -16,7 +16,14 @@ export interface Traits {
   accepted: AcceptedCodings
 }
 
-export const CREDENTIAL_HEADERS = ['authorization', 'x-api-key', 'api-key', 'x-auth-token', 'x-access-token', 'x-forwarded-user']
+export const CREDENTIAL_HEADERS = [
+  'authorization',
+  'x-api-key',
+  'api-key',
+  'x-auth-token',
+  'x-access-token',
+  'x-forwarded-user',
+]
 
 type Role = 'credential' | 'method-override' | 'precondition' | 'cookie' | 'origin' | 'condition' | 'range'
 

@@ -12,7 +12,8 @@ import { startOrigin } from './origin.js'
  *     clock.advance('59s')
  *     t.ok((await get('/a')).hit)
  *
- * `config.origin` may hold further origin settings. To add a node, pass the first one's `{ origin, clock }`.
+ * `config.origin` may hold further origin settings. To add a node, pass the first one's `{ origin, clock }`;
+ * `shared.options` go to `startServer`.
  */
 export async function scenario(t, config = {}, shared = {}) {
   const clock = shared.clock ?? createClock()
@@ -25,7 +26,7 @@ export async function scenario(t, config = {}, shared = {}) {
       ...settings,
       origin: settings.origin?.urls || settings.origin?.url ? settings.origin : { url: origin.url, ...settings.origin },
     })
-  const server = await startServer(resolve(config), { now: clock.now })
+  const server = await startServer(resolve(config), { now: clock.now, ...shared.options })
   const { engine } = server.core
   const client = createClient(t, server.url, { host: 'shop.test' })
   let closing

@@ -112,7 +112,11 @@ export class LaneConnection {
       const { method, scheme, host, sender } = this.#read.request
       return { method, scheme, host, target, sender, body: undefined }
     }
-    const request = readParsedRequest({ method: 'GET', target, peer: this.#peer, secure: false }, block.headers, gateway)
+    const request = readParsedRequest(
+      { method: 'GET', target, peer: this.#peer, secure: false },
+      block.headers,
+      gateway,
+    )
     // A request with no Host is for node:http to refuse.
     if (isRejection(request) || !block.headers.has('host')) return undefined
     this.#read = { request, block, gateway }

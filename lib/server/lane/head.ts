@@ -25,7 +25,11 @@ export function requestLineEnd(text: string, start: number): number {
  * The header block at `start`; `undefined` unless it is complete, strictly well-formed, and leaves no doubt about where
  * the request ends or what follows it. Clients repeat themselves, so the same text gives the `previous` block again.
  */
-export function readHeaderBlock(text: string, start: number, previous: HeaderBlock | undefined): HeaderBlock | undefined {
+export function readHeaderBlock(
+  text: string,
+  start: number,
+  previous: HeaderBlock | undefined,
+): HeaderBlock | undefined {
   if (previous !== undefined && text.slice(start, start + previous.text.length) === previous.text) return previous
   const end = text.indexOf('\r\n\r\n', start) + 4
   if (end < start || end - start > LONGEST_HEAD) return undefined
@@ -51,7 +55,13 @@ export function readHeaderBlock(text: string, start: number, previous: HeaderBlo
         if (value !== 'keep-alive' && value !== 'Keep-Alive') return undefined
         break
       case 'content-length':
-        if (length !== undefined || !LENGTH.test(value) || lineEnd - colon > value.length + 2 || !text.endsWith(value, lineEnd)) return undefined
+        if (
+          length !== undefined ||
+          !LENGTH.test(value) ||
+          lineEnd - colon > value.length + 2 ||
+          !text.endsWith(value, lineEnd)
+        )
+          return undefined
         length = value
     }
     lines.push(name, value)
