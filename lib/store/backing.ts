@@ -25,11 +25,17 @@ export interface TierUsage {
   available?: boolean
 }
 
-/**
- * The tiers below memory, as one. Only `purge` ever rejects, and every call has a deadline:
- * a tier that fails is a miss.
- */
+export interface PurgeResult {
+  /** Entries removed here, or marked stale. */
+  purged: number
+  /** Why a tier or the fleet could not be told, if so. */
+  failures: string[]
+}
+
+/** The tiers below memory, as one. No call rejects, and every call has a deadline: a tier that fails is a miss. */
 export interface Backing {
+  /** Resolves when the tiers have opened, have failed to, or have taken too long. */
+  readonly ready: Promise<void>
   /**
    * The best entry for the request, as left by every purge that this node knew of when the call was made.
    * It may settle for the first one that `suffices`.
@@ -46,10 +52,19 @@ export interface Backing {
   ): Promise<Found | Lease | undefined>
   /** The entry is clear of every purge known at the moment of the call. */
   write(entry: Entry): Promise<void>
+  /** Notes that an entry with an `idle` limit is still being asked for. */
+  touch(entry: Entry): void
   /** Removes that variant, which the origin has withdrawn. */
   remove(entry: Entry): void
-  /** Hides the entries from `read` at once, and resolves when that is durable and every connected node knows. */
-  purge(purge: Purge): Promise<void>
+  /**
+   * Call it just before applying the purge to memory. It hides the entries from `read` at once and, if it gives no
+   * `failures`, that is durable and every connected node knows.
+   */
+  purge(purge: Purge): Promise<PurgeResult>
+  /** Reads the purges that another worker has written. */
+  catchUp(): Promise<void>
+  /** Resolves when the writes made so far have ended. */
+  flush(): Promise<void>
   usage(): Record<string, TierUsage>
   close(): Promise<void>
 }

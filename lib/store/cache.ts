@@ -1,8 +1,11 @@
 import type { CacheConfig } from '../config/config.js'
 import type { Purge } from '../policy/purge.js'
-import type { Backing, TierUsage } from './backing.js'
+import type { Backing, PurgeResult, TierUsage } from './backing.js'
+import { EVERYTHING, encodePurge } from './format/purge-format.js'
 import { type DropListener, MemoryStore } from './memory/memory-store.js'
 import { PurgeLog } from './purge-log.js'
+import { RecentMap } from './recent-map.js'
+import { openTiers } from './tiers/open.js'
 
 /** What a cache needs from the process that it lives in. */
 export interface CacheHost {
@@ -16,12 +19,9 @@ export interface CacheHost {
   onRecovery(message: string): void
 }
 
-export interface PurgeResult {
-  /** Entries removed here, or marked stale. */
-  purged: number
-  /** Why a tier or the fleet could not be told, if so. */
-  failures: string[]
-}
+export type { PurgeResult }
+
+const RECENT_COUNTS_BYTES = 256 * 1024
 
 /** One named cache: its memory, the tiers below, and the purges that they have seen. */
 export class Cache {
@@ -30,6 +30,8 @@ export class Cache {
   readonly log = new PurgeLog()
   readonly backing: Backing | undefined
   readonly #host: CacheHost
+  /** A worker may read a sibling's purge in a stored log before it is told of it, and still owes it the count. */
+  readonly #learned = new RecentMap<Promise<number>>(RECENT_COUNTS_BYTES)
   #config: CacheConfig
   #filling = 0
 
@@ -38,7 +40,9 @@ export class Cache {
     this.#config = config
     this.#host = host
     this.memory = new MemoryStore(config.eviction, this.#capacity, host.onDrop)
-    this.backing = undefined
+    const backing = this.#openTiers()
+    this.backing = backing
+    if (backing) this.memory.onStillWanted = (entry) => backing.touch(entry)
   }
 
   get #capacity() {
@@ -71,21 +75,58 @@ export class Cache {
     return this.memory.setCapacity(this.#capacity)
   }
 
-  /** Purges every tier and tells the fleet. It takes effect here at once. */
-  async purge(purge: Purge): Promise<PurgeResult> {
-    const failures: string[] = []
-    const below = this.backing
-      ?.purge(purge)
-      .catch((error: Error) => failures.push(`cache "${this.name}": ${error.message}`))
-    const purged = await this.apply(purge)
-    await below
-    return { purged, failures }
+  /** Resolves when the lower tiers can be used, or within a few seconds if they cannot. Never rejects. */
+  async ready(): Promise<void> {
+    await this.backing?.ready
   }
 
-  /** Purges this process alone: for a purge that another worker or node has written to the lower tiers. */
-  apply(purge: Purge): Promise<number> {
+  /** Purges every tier and tells the fleet. It takes effect here at once. */
+  async purge(purge: Purge): Promise<PurgeResult> {
+    const [below, purged] = await Promise.all([this.backing?.purge(purge), this.#purgeMemory(purge)])
+    return {
+      // Whatever is in memory was written to disk too, so the larger count includes the smaller.
+      purged: Math.max(purged, below?.purged ?? 0),
+      failures: below?.failures.map((failure) => `cache "${this.name}": ${failure}`) ?? [],
+    }
+  }
+
+  /** Purges this process alone: for a purge that another worker has written to the lower tiers. */
+  async apply(purge: Purge): Promise<number> {
+    const [purged] = await Promise.all([this.#purgeMemory(purge), this.backing?.catchUp()])
+    const name = nameOf(purge)
+    const earlier = this.#learned.get(name)
+    this.#learned.delete(name)
+    return purged + ((await earlier) ?? 0)
+  }
+
+  #purgeMemory(purge: Purge): Promise<number> {
     this.log.append(purge)
     return this.memory.purge(purge)
+  }
+
+  #openTiers(): Backing | undefined {
+    const { log, memory } = this
+    const host = this.#host
+    return openTiers(this.name, this.#config, {
+      log,
+      now: () => host.now(),
+      onProblem: (error) => host.onProblem(error),
+      onRecovery: (message) => host.onRecovery(message),
+      learn: (purge) => {
+        const purged = this.#purgeMemory(purge)
+        if (host.workers > 1) this.#learned.set(nameOf(purge), purged)
+      },
+      startOver: () => void this.#purgeMemory(EVERYTHING),
+      guard: (check) => {
+        log.beforeUse = check
+        memory.beforeUse = check
+      },
+      distrust: () => {
+        log.forgetUpTo(log.position + 1)
+        memory.suspend()
+      },
+      trust: () => memory.resume(),
+    })
   }
 
   usage(): Record<string, TierUsage> {
@@ -96,3 +137,5 @@ export class Cache {
     await this.backing?.close()
   }
 }
+
+const nameOf = (purge: Purge) => encodePurge(purge).join()

@@ -48,6 +48,9 @@ export interface Entry extends EntryHead {
   readonly body: StoredBody
 }
 
+/** Of one key, in any tier. */
+export const MOST_VARIANTS = 64
+
 // What V8 and the allocator spend beside the payload; bench/storage.js checks these against the process's memory.
 const ENTRY_OVERHEAD = 1100
 const STRING_OVERHEAD = 32

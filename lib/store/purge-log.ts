@@ -31,6 +31,8 @@ const exactName = (kind: string, host: string | undefined, text: string) => `${k
  * The log is bounded: an entry from before what it remembers counts as purged.
  */
 export class PurgeLog {
+  /** Runs before each screening, and may forget. */
+  beforeUse: (() => void) | undefined
   #position = 0
   #horizon = 0
   #lastTurnover = 0
@@ -83,6 +85,7 @@ export class PurgeLog {
 
   /** The entry as the purges after `since` leave it: the same object, a stale copy, or nothing. */
   screen<Subject extends EntryHead>(entry: Subject, since: number): Subject | undefined {
+    this.beforeUse?.()
     if (since >= this.#position) return entry
     if (since < this.#horizon) return undefined
     let staleAt = Number.POSITIVE_INFINITY
@@ -95,6 +98,7 @@ export class PurgeLog {
 
   /** Whether any purge after `since`, hard or soft, may have meant this. */
   touches(subject: Purgeable, since: number): boolean {
+    this.beforeUse?.()
     if (since >= this.#position) return false
     return since < this.#horizon || this.#marksOn(subject, since).some((mark) => Math.max(mark.hard, mark.soft) > since)
   }

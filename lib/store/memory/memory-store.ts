@@ -2,14 +2,18 @@ import type { CacheConfig } from '../../config/config.js'
 import { locatorOf, type Matcher, matcherFor, type Purge, type Selector } from '../../policy/purge.js'
 import { softened } from '../../policy/terms.js'
 import { isSameVariant, type VariantQuery } from '../../policy/variant.js'
-import { type Entry, type StoredBody, sizeOf } from '../entry.js'
+import { type Entry, MOST_VARIANTS, type StoredBody, sizeOf } from '../entry.js'
 import { createEvictionPolicy } from '../eviction/create.js'
 import type { Capacity, EvictionPolicy } from '../eviction/policy.js'
 import { inSlices } from '../slices.js'
 import { Indexes, type Place } from './indexes.js'
+import { matcherForAny } from './matching.js'
 import { Slot } from './slot.js'
 
-const MOST_VARIANTS = 64
+/** Lower tiers hear of an entry's use this often in each `idle` period. */
+const NOTES_PER_IDLE = 4
+const HEAD_OVERHEAD = 32
+const HEADS_OVERHEAD = 80
 
 /** Told of entries that go for want of room, or because their time is over. */
 export type DropListener = (why: 'evict' | 'expire', entry: Entry) => void
@@ -17,13 +21,17 @@ export type DropListener = (why: 'evict' | 'expire', entry: Entry) => void
 /** A purge whose entries are still being removed. It reaches slots up to `lastSerial`, and no later ones. */
 interface Reclaim {
   purge: Purge
-  matchers: Matcher[]
+  matches: Matcher
   lastSerial: number
   count: number
 }
 
 /** The first tier. Everything here is synchronous, except for reclaiming many entries. */
 export class MemoryStore {
+  /** Runs before each lookup, and may suspend. */
+  beforeUse: (() => void) | undefined
+  /** Told, now and then, of an entry with an `idle` limit that is still being asked for. */
+  onStillWanted: ((entry: Entry) => void) | undefined
   /** The newest variant of each key; the others hang from it. */
   readonly #slots = new Map<string, Slot>()
   readonly #indexes = new Indexes()
@@ -32,6 +40,7 @@ export class MemoryStore {
   #capacity: Capacity
   #reclaims: Reclaim[] = []
   #serial = 0
+  #suspendedUpTo = 0
   #bytes = 0
   #entries = 0
   #evictions = 0
@@ -48,8 +57,10 @@ export class MemoryStore {
 
   /** The newest entry that suits the request. Finding it does not count as use. */
   find(query: VariantQuery, now: number): Slot | undefined {
+    this.beforeUse?.()
     for (let slot = this.#slots.get(query.key); slot !== undefined; slot = slot.nextVariant) {
       const { entry } = slot
+      if (slot.serial <= this.#suspendedUpTo) continue
       if (entry.fingerprint !== query.fingerprint || !query.matches(entry)) continue
       if (now >= slot.endsAt) this.#drop(slot, 'expire')
       else if (this.#reclaims.length === 0 || this.#survivesReclaims(slot)) return slot
@@ -59,11 +70,17 @@ export class MemoryStore {
 
   /** The `Vary` names last stored under this key; `undefined` if nothing is. */
   varyOf(query: VariantQuery): readonly string[] | undefined {
-    const entry = this.#slots.get(query.key)?.entry
-    return entry?.fingerprint === query.fingerprint ? entry.vary : undefined
+    const slot = this.#slots.get(query.key)
+    if (slot === undefined || slot.serial <= this.#suspendedUpTo) return undefined
+    return slot.entry.fingerprint === query.fingerprint ? slot.entry.vary : undefined
   }
 
   use(slot: Slot, now: number): void {
+    const { entry } = slot
+    if (entry.idle !== undefined && this.onStillWanted) {
+      const period = entry.idle / NOTES_PER_IDLE
+      if (Math.floor(now / period) !== Math.floor(slot.lastUsedAt / period)) this.onStillWanted(entry)
+    }
     slot.hits++
     slot.lastUsedAt = now
     this.#eviction.touch(slot)
@@ -104,6 +121,20 @@ export class MemoryStore {
     const size = sizeOf(entry)
     if (size > this.#capacity.bytes) return
     slot.entry = entry
+    slot.heads = undefined
+    this.#resize(slot, size)
+  }
+
+  /** Keeps a prepared response head with the slot, until its entry changes. */
+  addHead(slot: Slot, index: number, text: string): void {
+    const earlier = slot.heads?.[index]
+    const growth = text.length + (earlier === undefined ? HEAD_OVERHEAD : -earlier.length)
+    const size = slot.size + growth + (slot.heads === undefined ? HEADS_OVERHEAD : 0)
+    if (!slot.held || size > this.#capacity.bytes) return
+    // An array that grew by assignment would take room for 17 more.
+    const heads = Array.from({ length: Math.max(index + 1, slot.heads?.length ?? 0) }, (_, at) => slot.heads?.[at])
+    heads[index] = text
+    slot.heads = heads
     this.#resize(slot, size)
   }
 
@@ -118,7 +149,7 @@ export class MemoryStore {
 
   /** Takes effect at once, and resolves with the number of entries that it reached once their memory is free. */
   async purge(purge: Purge): Promise<number> {
-    const reclaim = { purge, matchers: purge.selectors.map(matcherFor), lastSerial: this.#serial, count: 0 }
+    const reclaim = { purge, matches: matcherForAny(purge.selectors), lastSerial: this.#serial, count: 0 }
     const indexes = this.#indexes
     const candidates = (function* () {
       for (const selector of purge.selectors) yield* indexes.candidates(selector)
@@ -131,6 +162,15 @@ export class MemoryStore {
       return !done
     })
     return reclaim.count
+  }
+
+  /** Hides everything now held from `find`, until `resume`. Purges still reach it. */
+  suspend(): void {
+    this.#suspendedUpTo = this.#serial
+  }
+
+  resume(): void {
+    this.#suspendedUpTo = 0
   }
 
   /** Drops what has outlived its use. */
@@ -161,11 +201,12 @@ export class MemoryStore {
   /** Applies to one slot every purge under way that reaches it. */
   #survivesReclaims(slot: Slot): boolean {
     const reaching = this.#reclaims.filter(
-      ({ lastSerial, matchers }) => slot.serial <= lastSerial && matchers.some((matches) => matches(slot.entry)),
+      ({ lastSerial, matches }) => slot.serial <= lastSerial && matches(slot.entry),
     )
     if (reaching.length === 0) return true
     for (const reclaim of reaching) reclaim.count++
-    if (reaching.some(({ purge }) => !purge.soft)) {
+    // The new serial of a softened slot would end its suspension.
+    if (slot.serial <= this.#suspendedUpTo || reaching.some(({ purge }) => !purge.soft)) {
       this.remove(slot)
       return false
     }
@@ -181,6 +222,7 @@ export class MemoryStore {
   #replace(slot: Slot, entry: Entry, size: number, now: number): Slot | undefined {
     this.#unfile(slot)
     slot.entry = entry
+    slot.heads = undefined
     slot.locator = locatorOf(entry.target)
     slot.lastUsedAt = now
     this.#file(slot)

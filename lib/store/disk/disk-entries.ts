@@ -1,0 +1,234 @@
+import type { Database, RootDatabase } from 'lmdb'
+import { matcherFor, type Purge, type Purgeable } from '../../policy/purge.js'
+import { MOST_VARIANTS } from '../entry.js'
+import { atMost, ignore } from '../tiers/deadline.js'
+import type { Address, Parcel, Shelved } from '../tiers/shelf.js'
+import { BY_END, BY_USE, orderedKey, orderIn, purgeKeys, serialIn, startFor } from './index-keys.js'
+import type { DiskTotals } from './protocol.js'
+
+/** All that is needed to find, evict and purge an entry without reading its bytes. */
+interface Label extends Address, Purgeable {
+  size: number
+  endsAt: number
+  /** The turn at which it was last written or read. */
+  usedAt: number
+}
+
+interface Counters {
+  entries: number
+  bytes: number
+  /** Grows with each write and each noted read. An entry's serial is the turn that wrote it. */
+  turn: number
+}
+
+const COUNTERS = 'counters'
+const NOTHING = Buffer.alloc(0)
+const PAGE_BYTES = 4096
+/** Of `size`, for entries. The rest is for the purge log, and for free pages that LMDB cannot use again yet. */
+const ENTRY_SHARE = 0.85
+const BATCH = 500
+/** A purge answers after this long, with the count so far. The log hides the rest while they are being removed. */
+const LONGEST_COUNT_MS = 2000
+
+/** The entries in the disk's database. The least recently used goes first. */
+export class DiskEntries {
+  readonly #root: RootDatabase
+  readonly #bodies: Database<Buffer, number>
+  readonly #labels: Database<Label, number>
+  /** The serial and the end of each variant of a key. */
+  readonly #variants: Database<Record<string, [serial: number, endsAt: number]>, string>
+  readonly #index: Database<Buffer, Buffer>
+  readonly #counters: Database<Counters, string>
+  readonly #room: number
+  #evictions = 0
+
+  constructor(root: RootDatabase, size: number) {
+    this.#root = root
+    this.#bodies = root.openDB('bodies', { encoding: 'binary' })
+    this.#labels = root.openDB('labels', { encoding: 'json' })
+    this.#variants = root.openDB('variants', { encoding: 'json' })
+    this.#index = root.openDB('index', { encoding: 'binary', keyEncoding: 'binary' })
+    this.#counters = root.openDB('counters', { encoding: 'json' })
+    this.#room = size * ENTRY_SHARE
+  }
+
+  totals(): DiskTotals {
+    const { entries, bytes } = this.#readCounters()
+    return { entries, bytes, evictions: this.#evictions }
+  }
+
+  get({ key, variant }: Address): Shelved {
+    const variants = this.#variants.get(key) ?? {}
+    const ends = Object.fromEntries(Object.entries(variants).map(([name, [, endsAt]]) => [name, endsAt]))
+    const serial = variants[variant]?.[0]
+    if (serial === undefined) return { ends, bytes: undefined }
+    // A use is worth a write only for an entry that has come some way toward eviction.
+    const { turn, entries } = this.#readCounters()
+    if (turn - (this.#labels.get(serial)?.usedAt ?? turn) > entries / 2) this.prolong({ key, variant }, 0).catch(ignore)
+    return { ends, bytes: this.#bodies.getBinary(serial) }
+  }
+
+  put({ key, variant, bytes, endsAt, subject }: Parcel): Promise<void> {
+    return this.#change((counters) => {
+      this.#delete(this.#serialOf({ key, variant }), counters)
+      const size = footprint(bytes, variant, subject)
+      if (size > this.#room) return
+      const others = Object.values(this.#variants.get(key) ?? {})
+      if (others.length >= MOST_VARIANTS) this.#delete(others.sort((a, b) => a[1] - b[1])[0]?.[0], counters)
+      // No more than it needs, so that a size that has been lowered is reached by the sweep, in batches.
+      const room = Math.max(this.#room, counters.bytes)
+      while (counters.bytes + size > room && this.#evictOne(counters));
+
+      const serial = ++counters.turn
+      this.#bodies.putSync(serial, bytes)
+      this.#file(serial, { key, variant, ...subject, size, endsAt, usedAt: serial })
+      for (const each of purgeKeys(subject, serial)) this.#index.putSync(each, NOTHING)
+      counters.entries++
+      counters.bytes += size
+    })
+  }
+
+  /** Counts as a use. */
+  prolong(address: Address, endsAt: number): Promise<void> {
+    return this.#change((counters) => {
+      const serial = this.#serialOf(address)
+      const label = serial === undefined ? undefined : this.#labels.get(serial)
+      if (serial === undefined || label === undefined) return
+      for (const each of orderKeys(serial, label)) this.#index.removeSync(each)
+      this.#file(serial, { ...label, endsAt: Math.max(endsAt, label.endsAt), usedAt: ++counters.turn })
+    })
+  }
+
+  remove(address: Address): Promise<void> {
+    return this.#change((counters) => void this.#delete(this.#serialOf(address), counters))
+  }
+
+  /** Counts the entries that the purge names and, unless it is soft, removes them. */
+  async reclaim({ selectors, soft }: Purge): Promise<number> {
+    const counted = new Set<number>()
+    let removed = 0
+    const walk = async () => {
+      // A transaction, so that it comes after the writes that were asked for before it.
+      const { turn } = await this.#root.transaction(() => this.#readCounters())
+      const batch: number[] = []
+      let steps = 0
+      const endBatch = async () => {
+        const serials = batch.splice(0)
+        if (soft) for (const serial of serials) counted.add(serial)
+        if (soft || serials.length === 0) return new Promise(setImmediate)
+        removed += await this.#change((counters) => serials.filter((serial) => this.#delete(serial, counters)).length)
+      }
+      for (const selector of selectors) {
+        const matches = matcherFor(selector)
+        for (const serial of this.#serialsUnder(startFor(selector))) {
+          const label = serial <= turn ? this.#labels.get(serial) : undefined
+          if (label && matches(label)) batch.push(serial)
+          if (++steps % BATCH === 0) await endBatch()
+        }
+      }
+      await endBatch()
+    }
+    await atMost(LONGEST_COUNT_MS, walk())
+    return removed + counted.size
+  }
+
+  /** Removes the entries that have ended, and those that a lowered size has no room for. */
+  async sweep(now: number): Promise<void> {
+    const ended = () => this.#keysUnder(BY_END, BY_END, 1).find((key) => orderIn(key) <= now)
+    let more = ended() !== undefined || this.#readCounters().bytes > this.#room
+    while (more) {
+      more = await this.#change((counters) => {
+        for (let steps = 0; steps < BATCH; steps++) {
+          const key = ended()
+          if (key) this.#deleteIndexed(key, counters)
+          else if (counters.bytes <= this.#room || !this.#evictOne(counters)) return false
+        }
+        return true
+      })
+    }
+  }
+
+  /** LMDB commits the changes of one turn of the event loop together. */
+  #change<Result>(change: (counters: Counters) => Result): Promise<Result> {
+    return this.#root.childTransaction(() => {
+      const counters = this.#readCounters()
+      const result = change(counters)
+      this.#counters.putSync(COUNTERS, counters)
+      return result
+    })
+  }
+
+  #readCounters(): Counters {
+    return this.#counters.get(COUNTERS) ?? { entries: 0, bytes: 0, turn: 0 }
+  }
+
+  #serialOf({ key, variant }: Address): number | undefined {
+    return this.#variants.get(key)?.[variant]?.[0]
+  }
+
+  #file(serial: number, label: Label): void {
+    this.#labels.putSync(serial, label)
+    this.#variants.putSync(label.key, { ...this.#variants.get(label.key), [label.variant]: [serial, label.endsAt] })
+    for (const each of orderKeys(serial, label)) this.#index.putSync(each, NOTHING)
+  }
+
+  #delete(serial: number | undefined, counters: Counters): boolean {
+    const label = serial === undefined ? undefined : this.#labels.get(serial)
+    if (serial === undefined || label === undefined) return false
+    this.#bodies.removeSync(serial)
+    this.#labels.removeSync(serial)
+    for (const each of [...orderKeys(serial, label), ...purgeKeys(label, serial)]) this.#index.removeSync(each)
+    const { [label.variant]: _, ...others } = this.#variants.get(label.key) ?? {}
+    if (Object.keys(others).length === 0) this.#variants.removeSync(label.key)
+    else this.#variants.putSync(label.key, others)
+    counters.entries--
+    counters.bytes -= label.size
+    return true
+  }
+
+  /** The key goes even if damage has parted it from its entry, or a walk over the index would never get past it. */
+  #deleteIndexed(key: Buffer, counters: Counters): void {
+    this.#delete(serialIn(key), counters)
+    this.#index.removeSync(key)
+  }
+
+  #evictOne(counters: Counters): boolean {
+    const [oldest] = this.#keysUnder(BY_USE, BY_USE, 1)
+    if (oldest === undefined) return false
+    this.#deleteIndexed(oldest, counters)
+    this.#evictions++
+    return true
+  }
+
+  /** Holds no cursor between batches, so the database may change meanwhile. */
+  *#serialsUnder(prefix: Buffer): Generator<number> {
+    for (let start = prefix; ; ) {
+      const keys = this.#keysUnder(prefix, start, BATCH)
+      yield* keys.map(serialIn)
+      const last = keys[BATCH - 1]
+      if (last === undefined) return
+      start = Buffer.concat([last, Buffer.of(0)])
+    }
+  }
+
+  #keysUnder(prefix: Buffer, start: Buffer, limit: number): Buffer[] {
+    const keys: Buffer[] = []
+    for (const key of this.#index.getKeys({ start, limit })) {
+      if (!prefix.equals(key.subarray(0, prefix.length))) break
+      keys.push(Buffer.from(key))
+    }
+    return keys
+  }
+}
+
+function orderKeys(serial: number, { endsAt, usedAt }: Label): Buffer[] {
+  return [orderedKey(BY_END, endsAt, serial), orderedKey(BY_USE, usedAt, serial)]
+}
+
+/** About what an entry takes in the file. A value of over half a page has whole pages to itself. */
+function footprint(bytes: Buffer, variant: string, { host, target, tags }: Purgeable): number {
+  const body =
+    bytes.length > PAGE_BYTES / 2 - 64 ? Math.ceil((bytes.length + 32) / PAGE_BYTES) * PAGE_BYTES : bytes.length * 1.5
+  const texts = host.length + 2 * (variant.length + target.length) + tags.reduce((sum, tag) => sum + tag.length + 40, 0)
+  return Math.ceil(body + 500 + texts * 1.5)
+}

@@ -1,0 +1,180 @@
+import { type ChildProcess, fork } from 'node:child_process'
+import { once } from 'node:events'
+import type { Purge } from '../../policy/purge.js'
+import type { TierUsage } from '../backing.js'
+import { atMost, ignore } from '../tiers/deadline.js'
+import type { Address, Parcel, Shelf, Shelved } from '../tiers/shelf.js'
+import type { Exchange, LogPage, StoredLog } from '../tiers/stored-log.js'
+import { databaseFolder, prepareFolder } from './folder.js'
+import { type Answer, DAMAGED, type DiskTotals, type Input, type Operations, type Output } from './protocol.js'
+
+interface Pending {
+  resolve(output: unknown): void
+  reject(error: Error): void
+}
+
+export interface DiskHost {
+  now(): number
+  onProblem(error: Error): void
+}
+
+const SWEEP_EVERY_MS = 1000
+const RESTART_AFTER_MS = 1000
+const EXIT_MS = 2000
+const PENDING_LIMITS = { calls: 50_000, bytes: 256 * 1024 * 1024 }
+const CRASHES = new Set(['SIGBUS', 'SIGSEGV', 'SIGABRT', 'SIGILL', 'SIGFPE', 'SIGTRAP'])
+
+/**
+ * The disk tier's entries and purge log. LMDB maps its file into memory, so a truncated or corrupt one kills whoever
+ * reads it, and a slow disk stalls them. It therefore runs in a process of its own, which this starts and restarts.
+ */
+export class DiskStore implements Shelf, StoredLog {
+  readonly #settings: { path: string; size: number }
+  readonly #host: DiskHost
+  readonly #pending = new Map<number, Pending>()
+  readonly #sweeper: NodeJS.Timeout
+  #pendingBytes = 0
+  #serial = 0
+  #process: Promise<ChildProcess> | undefined
+  #restartAt = 0
+  #failure: unknown
+  /** The identity of a database that must not be opened again. */
+  #damaged: string | undefined
+  #totals: DiskTotals = { entries: 0, bytes: 0, evictions: 0 }
+  #sweeping: Promise<unknown> | undefined
+
+  constructor(settings: { path: string; size: number }, host: DiskHost) {
+    this.#settings = settings
+    this.#host = host
+    this.#sweeper = setInterval(() => void this.sweep(), SWEEP_EVERY_MS).unref()
+  }
+
+  get(address: Address): Promise<Shelved> {
+    return this.#call('get', address)
+  }
+
+  put(parcel: Parcel): Promise<void> {
+    return this.#call('put', parcel, parcel.bytes.length)
+  }
+
+  prolong(address: Address, endsAt: number): Promise<void> {
+    return this.#call('prolong', { ...address, endsAt })
+  }
+
+  remove(address: Address): Promise<void> {
+    return this.#call('remove', address)
+  }
+
+  reclaim(purge: Purge): Promise<number> {
+    return this.#call('reclaim', purge)
+  }
+
+  exchange(exchange: Exchange): Promise<LogPage> {
+    const bytes = exchange.append.reduce((sum, record) => sum + record.length, 0)
+    return this.#call('exchange', exchange, bytes)
+  }
+
+  forget(): Promise<void> {
+    return this.#call('forget', null)
+  }
+
+  /** Frees what has ended. It runs every second by itself. */
+  sweep(): Promise<unknown> {
+    this.#sweeping ??= this.#call('sweep', this.#host.now())
+      .catch(ignore)
+      .then(() => {
+        this.#sweeping = undefined
+      })
+    return this.#sweeping
+  }
+
+  usage(): TierUsage {
+    return { ...this.#totals, limit: this.#settings.size }
+  }
+
+  async close(): Promise<void> {
+    clearInterval(this.#sweeper)
+    const running = this.#process
+    this.#stop(new Error('the cache is closed'), Number.POSITIVE_INFINITY)
+    const child = await running?.catch(ignore)
+    if (child === undefined || child.exitCode !== null || child.signalCode !== null) return
+    const exited = once(child, 'exit')
+    if (child.connected) child.disconnect()
+    await atMost(EXIT_MS, exited)
+    child.kill('SIGKILL')
+  }
+
+  async #call<Name extends keyof Operations>(name: Name, input: Input<Name>, bytes = 0): Promise<Output<Name>> {
+    const running = this.#running()
+    const child = await running
+    if (this.#process !== running) throw this.#failure
+    if (this.#pending.size >= PENDING_LIMITS.calls || this.#pendingBytes >= PENDING_LIMITS.bytes)
+      throw new Error('the disk is too far behind')
+    const id = ++this.#serial
+    this.#pendingBytes += bytes
+    try {
+      const output = await new Promise((resolve, reject) => {
+        this.#pending.set(id, { resolve, reject })
+        // A message that cannot be sent means an exit, which rejects the call with its cause.
+        child.send({ id, name, input }, ignore)
+      })
+      return output as Output<Name>
+    } finally {
+      this.#pending.delete(id)
+      this.#pendingBytes -= bytes
+    }
+  }
+
+  #running(): Promise<ChildProcess> {
+    if (this.#process) return this.#process
+    if (performance.now() < this.#restartAt) return Promise.reject(this.#failure)
+    const started = this.#start((error, restartAfter) => this.#process === started && this.#stop(error, restartAfter))
+    started.catch((error) => this.#process === started && this.#stop(error, RESTART_AFTER_MS))
+    this.#process = started
+    return started
+  }
+
+  async #start(onEnd: (error: Error, restartAfter: number) => void): Promise<ChildProcess> {
+    const { path, size } = this.#settings
+    const wasDamaged = this.#damaged !== undefined
+    const identity = await prepareFolder(path, this.#damaged)
+    this.#damaged = undefined
+    const child = fork(new URL('./disk-process.js', import.meta.url), [databaseFolder(path), identity, String(size)], {
+      // An application's own flags, such as a debugger's port or a loader, are not for this process.
+      execArgv: [],
+      env: { ...process.env, NODE_OPTIONS: undefined },
+      serialization: 'advanced',
+      stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
+    })
+    child.on('message', (answer: Answer) => this.#receive(answer))
+    child.on('error', (error) => onEnd(error, RESTART_AFTER_MS))
+    child.on('exit', (code, signal) => {
+      if (code !== DAMAGED && !CRASHES.has(signal ?? ''))
+        return onEnd(new Error(`the disk process ended (${signal ?? `code ${code}`})`), RESTART_AFTER_MS)
+      this.#damaged = identity
+      const error = new Error(`The database in ${path} is damaged or cannot be written. It will be started afresh.`)
+      if (!wasDamaged) this.#host.onProblem(error)
+      onEnd(error, wasDamaged ? RESTART_AFTER_MS : 0)
+    })
+    child.unref()
+    child.channel?.unref()
+    return child
+  }
+
+  #receive(answer: Answer): void {
+    const pending = this.#pending.get(answer.id)
+    if ('error' in answer) {
+      pending?.reject(new Error(answer.error))
+      return
+    }
+    this.#totals = answer.totals
+    pending?.resolve(answer.output)
+  }
+
+  #stop(error: Error, restartAfter: number): void {
+    this.#process = undefined
+    this.#failure = error
+    this.#restartAt = performance.now() + restartAfter
+    for (const pending of this.#pending.values()) pending.reject(error)
+  }
+}

@@ -1,0 +1,36 @@
+import type { Purge } from '../../policy/purge.js'
+import type { Address, Parcel, Shelved } from '../tiers/shelf.js'
+import type { Exchange, LogPage } from '../tiers/stored-log.js'
+
+/** What the disk process can be asked to do. */
+export interface Operations {
+  get(address: Address): Shelved
+  put(parcel: Parcel): void
+  prolong(change: Address & { endsAt: number }): void
+  remove(address: Address): void
+  reclaim(purge: Purge): number
+  sweep(now: number): void
+  exchange(exchange: Exchange): LogPage
+  forget(nothing: null): void
+}
+
+export type Input<Name extends keyof Operations> = Parameters<Operations[Name]>[0]
+export type Output<Name extends keyof Operations> = ReturnType<Operations[Name]>
+
+export interface Call {
+  id: number
+  name: keyof Operations
+  input: unknown
+}
+
+export interface DiskTotals {
+  entries: number
+  bytes: number
+  evictions: number
+}
+
+export type Answer = { id: number; output: unknown; totals: DiskTotals } | { id: number; error: string }
+
+/** Exit codes of the disk process. */
+export const DAMAGED = 65
+export const REPLACED = 75

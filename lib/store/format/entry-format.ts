@@ -1,0 +1,195 @@
+import { crc32 } from 'node:zlib'
+import * as z from 'zod'
+import type { Deadlines } from '../../policy/terms.js'
+import { type Entry, ownCopy } from '../entry.js'
+import { parseJson } from './json.js'
+
+/** A point in a stored purge log. An entry that bears it is clear of every purge up to there. */
+export interface Stamp {
+  /** Names one unbroken history. A log that may have lost a record gets a new epoch. */
+  epoch: string
+  position: number
+}
+
+export interface Stamped {
+  entry: Entry
+  stamp: Stamp
+}
+
+// The layout is described in docs/storage.md. A change of meaning needs a new version.
+const MAGIC = 'LRDE'
+const VERSION = 1
+const CHECKSUM_AT = 4
+const VERSION_AT = 8
+const HEAD_LENGTH_AT = 10
+const HEAD_AT = 14
+
+const NONE: readonly string[] = []
+
+/** JSON has no infinity. */
+const writeTime = (time: number) => (Number.isFinite(time) ? time : String(time))
+const time = z.union([z.number(), z.enum(['Infinity', '-Infinity']).transform(Number)])
+const size = z.int().min(0)
+const texts = z.array(z.string())
+const coding = z.enum(['identity', 'gzip', 'deflate', 'br'])
+const deadlines = z.object({ fresh: time, whileRevalidating: time, ifError: time })
+
+const headSchema = z.object({
+  epoch: z.string(),
+  position: size,
+  key: z.string(),
+  fingerprint: z.string(),
+  host: z.string(),
+  target: z.string(),
+  tags: texts,
+  vary: texts,
+  signature: z.string(),
+  requiredCoding: z.string().optional(),
+  status: size,
+  fetchedAt: time,
+  modifiedAt: time,
+  idle: time.optional(),
+  bornAt: time,
+  keepUntil: time,
+  anonymous: deadlines,
+  credentialed: deadlines.optional(),
+  allowsAuthorization: z.boolean(),
+  filledWith: z.enum(['none', 'cookie', 'authorization']),
+  mustRevalidate: z.boolean(),
+  originHeaders: texts,
+  headers: texts,
+  digests: texts,
+  browserLifetime: z.object({ seconds: time, directives: z.string() }).optional(),
+  etag: z.string(),
+  taggedForm: coding,
+  cameAs: coding,
+  length: size,
+  forms: z.object({ identity: size.optional(), gzip: size.optional(), br: size.optional() }),
+  fragments: z
+    .array(
+      z.union([
+        z.object({ start: size, end: size }),
+        z.object({ src: z.string(), alt: z.string().optional(), continueOnError: z.boolean() }),
+      ]),
+    )
+    .optional(),
+})
+
+const writeDeadlines = ({ fresh, whileRevalidating, ifError }: Deadlines) => ({
+  fresh: writeTime(fresh),
+  whileRevalidating: writeTime(whileRevalidating),
+  ifError: writeTime(ifError),
+})
+
+export function encodeEntry({ entry, stamp }: Stamped): Buffer {
+  const { terms, body, browserLifetime } = entry
+  const head = JSON.stringify({
+    epoch: stamp.epoch,
+    position: stamp.position,
+    key: entry.key,
+    fingerprint: entry.fingerprint,
+    host: entry.host,
+    target: entry.target,
+    tags: entry.tags,
+    vary: entry.vary,
+    signature: entry.signature,
+    requiredCoding: entry.requiredCoding,
+    status: entry.status,
+    fetchedAt: writeTime(entry.fetchedAt),
+    modifiedAt: writeTime(entry.modifiedAt),
+    idle: entry.idle === undefined ? undefined : writeTime(entry.idle),
+    bornAt: writeTime(terms.bornAt),
+    keepUntil: writeTime(terms.keepUntil),
+    anonymous: writeDeadlines(terms.anonymous),
+    credentialed: terms.credentialed && writeDeadlines(terms.credentialed),
+    allowsAuthorization: terms.allowsAuthorization,
+    filledWith: terms.filledWith,
+    mustRevalidate: terms.mustRevalidate,
+    originHeaders: entry.originHeaders,
+    headers: entry.headers,
+    digests: entry.digests,
+    browserLifetime: browserLifetime && {
+      seconds: writeTime(browserLifetime.seconds),
+      directives: browserLifetime.directives,
+    },
+    etag: body.etag,
+    taggedForm: body.taggedForm,
+    cameAs: body.cameAs,
+    length: body.length,
+    forms: { identity: body.identity?.length, gzip: body.gzip?.length, br: body.br?.length },
+    fragments: body.fragments?.map((part) =>
+      'src' in part
+        ? { src: part.src, alt: part.alt, continueOnError: part.continueOnError }
+        : { start: part.start, end: part.end },
+    ),
+  } satisfies Record<keyof z.input<typeof headSchema>, unknown>)
+  const headBytes = Buffer.from(head)
+  const forms = [body.identity, body.gzip, body.br].filter((form) => form !== undefined)
+  const bytes = Buffer.concat([Buffer.alloc(HEAD_AT), headBytes, ...forms])
+  bytes.write(MAGIC, 'latin1')
+  bytes.writeUInt16BE(VERSION, VERSION_AT)
+  bytes.writeUInt32BE(headBytes.length, HEAD_LENGTH_AT)
+  bytes.writeUInt32BE(crc32(bytes.subarray(VERSION_AT)), CHECKSUM_AT)
+  return bytes
+}
+
+/** Gives nothing for bytes that are torn, corrupt or of a later version. The entry keeps no hold on `bytes`. */
+export function decodeEntry(bytes: Buffer): Stamped | undefined {
+  if (bytes.length < HEAD_AT || bytes.toString('latin1', 0, CHECKSUM_AT) !== MAGIC) return undefined
+  if (bytes.readUInt16BE(VERSION_AT) !== VERSION) return undefined
+  if (bytes.readUInt32BE(CHECKSUM_AT) !== crc32(bytes.subarray(VERSION_AT))) return undefined
+  let at = HEAD_AT + bytes.readUInt32BE(HEAD_LENGTH_AT)
+  const head = headSchema.safeParse(parseJson(bytes.toString('utf8', HEAD_AT, at))).data
+  if (head === undefined) return undefined
+  const { identity, gzip, br } = head.forms
+  if (at + (identity ?? 0) + (gzip ?? 0) + (br ?? 0) !== bytes.length) return undefined
+  if (identity === undefined ? gzip === undefined : identity !== head.length) return undefined
+
+  const nextForm = (length: number | undefined) => {
+    if (length === undefined) return undefined
+    at += length
+    return ownCopy(bytes.subarray(at - length, at))
+  }
+  // As in an entry from the origin, both lists share their strings.
+  const originTexts = new Map(head.originHeaders.map((text) => [text, text]))
+  const entry: Entry = {
+    key: head.key,
+    vary: tight(head.vary),
+    signature: head.signature,
+    requiredCoding: head.requiredCoding,
+    host: head.host,
+    target: head.target,
+    tags: tight(head.tags),
+    fingerprint: head.fingerprint,
+    status: head.status,
+    terms: {
+      bornAt: head.bornAt,
+      anonymous: head.anonymous,
+      credentialed: head.credentialed,
+      allowsAuthorization: head.allowsAuthorization,
+      filledWith: head.filledWith,
+      mustRevalidate: head.mustRevalidate,
+      keepUntil: head.keepUntil,
+    },
+    fetchedAt: head.fetchedAt,
+    idle: head.idle,
+    originHeaders: head.originHeaders,
+    headers: head.headers.map((text) => originTexts.get(text) ?? text),
+    digests: tight(head.digests),
+    browserLifetime: head.browserLifetime,
+    modifiedAt: head.modifiedAt,
+    body: {
+      etag: head.etag,
+      taggedForm: head.taggedForm,
+      cameAs: head.cameAs,
+      length: head.length,
+      identity: nextForm(identity),
+      gzip: nextForm(gzip),
+      br: nextForm(br),
+      fragments: head.fragments,
+    },
+  }
+  return { entry, stamp: { epoch: head.epoch, position: head.position } }
+}
+
+const tight = (list: readonly string[]) => (list.length === 0 ? NONE : list)

@@ -1,0 +1,54 @@
+import { crc32 } from 'node:zlib'
+import * as z from 'zod'
+import type { Purge, Selector } from '../../policy/purge.js'
+import { parseJson } from './json.js'
+
+// The layout is described in docs/storage.md.
+const VERSION = 1
+const CHECKSUM_LENGTH = 8
+
+export const EVERYTHING: Purge = { selectors: [{ kind: 'all' }], soft: false, at: 0 }
+
+const recordSchema = z.object({
+  version: z.literal(VERSION),
+  kind: z.enum(['url', 'prefix', 'pattern', 'tag', 'all']),
+  host: z.string().optional(),
+  value: z.string(),
+  staleAt: z.number().optional(),
+})
+
+const checksumOf = (json: string) => crc32(json).toString(16).padStart(CHECKSUM_LENGTH, '0')
+
+/** One record a selector. A hard purge holds no time, so that its repeats are equal and a log keeps only the last. */
+export function encodePurge({ selectors, soft, at }: Purge): string[] {
+  return selectors.map((selector) => {
+    const json = JSON.stringify({
+      version: VERSION,
+      kind: selector.kind,
+      host: selector.kind === 'all' ? undefined : selector.host,
+      value: valueIn(selector),
+      staleAt: soft ? at : undefined,
+    })
+    return checksumOf(json) + json
+  })
+}
+
+/** A record that is corrupt, or of a later version, may have meant anything, and so purges everything. */
+export function decodePurge(text: string): Purge {
+  const json = text.slice(CHECKSUM_LENGTH)
+  const record = text.startsWith(checksumOf(json)) ? recordSchema.safeParse(parseJson(json)).data : undefined
+  if (record === undefined) return EVERYTHING
+  return { selectors: [selectorIn(record)], soft: record.staleAt !== undefined, at: record.staleAt ?? 0 }
+}
+
+function valueIn(selector: Selector): string {
+  if (selector.kind === 'all') return ''
+  if (selector.kind === 'tag') return selector.tag
+  return selector.kind === 'pattern' ? selector.pattern : selector.target
+}
+
+function selectorIn({ kind, host, value }: z.output<typeof recordSchema>): Selector {
+  if (kind === 'all') return { kind }
+  if (kind === 'tag') return { kind, host, tag: value }
+  return kind === 'pattern' ? { kind, host, pattern: value } : { kind, host, target: value }
+}

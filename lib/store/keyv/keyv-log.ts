@@ -1,0 +1,114 @@
+import { randomBytes, randomUUID } from 'node:crypto'
+import * as z from 'zod'
+import type { KeyvLike } from '../../config/schema-cache.js'
+import { parseJson } from '../format/json.js'
+import type { Exchange, LogPage, StoredLog } from '../tiers/stored-log.js'
+import { setOrThrow } from './keyv-shelf.js'
+
+const SEGMENT_LIMITS = { records: 100, bytes: 32 * 1024 }
+const SEGMENTS = 200
+const WRITES_REMEMBERED = 32
+/** A write that timed out could land on top of a later one, so none is begun while it may still be on its way. */
+const LONGEST_WRITE_MS = 30_000
+const FOR_EVER = 0
+
+const segmentSchema = z.object({
+  version: z.literal(1),
+  epoch: z.string(),
+  number: z.int(),
+  /** It holds the records after this position, up to `head`. */
+  after: z.int(),
+  head: z.int(),
+  records: z.array(z.tuple([z.int(), z.string()])),
+  /** How often the log has been written, and random names of the last few writes. */
+  revision: z.int(),
+  writes: z.array(z.string()),
+})
+type Segment = z.output<typeof segmentSchema>
+
+/**
+ * The purge log in a Keyv instance: an open segment, which each purge rewrites, and a ring of full ones.
+ * Keyv has no atomic update. A process that finds one of its writes overwritten by another's starts a new epoch.
+ */
+export class KeyvLog implements StoredLog {
+  readonly #keyv: KeyvLike
+  readonly #key: string
+  #last: Segment | undefined
+  #writingSince: number | undefined
+
+  constructor(keyv: KeyvLike, prefix: string) {
+    this.#keyv = keyv
+    this.#key = `${prefix}purges`
+  }
+
+  async exchange({ seen, append }: Exchange): Promise<LogPage> {
+    if (this.#writingSince !== undefined && performance.now() < this.#writingSince + LONGEST_WRITE_MS)
+      throw new Error('an earlier write has not ended')
+    const stored = await this.#get(this.#key)
+    let open = stored && this.#continues(stored) ? stored : newLog()
+    if (open !== stored || append.length > 0) open = await this.#append(open, append)
+    this.#last = open
+
+    const from = seen?.epoch === open.epoch ? seen.position : 0
+    const segments = [open]
+    let oldest = open
+    while (oldest.after > from && segments.length <= SEGMENTS) {
+      const earlier = await this.#get(this.#segmentKey(oldest.number - 1))
+      if (earlier?.epoch !== open.epoch || earlier.head !== oldest.after) break
+      segments.unshift(earlier)
+      oldest = earlier
+    }
+    const records = segments.flatMap((segment) => segment.records).filter(([position]) => position > from)
+    return { epoch: open.epoch, horizon: oldest.after, head: open.head, upTo: open.head, records }
+  }
+
+  async forget(): Promise<void> {
+    await this.#keyv.delete(this.#key)
+  }
+
+  /** Whether the stored log still has the last write that this process saw. */
+  #continues({ epoch, revision, writes }: Segment): boolean {
+    const last = this.#last
+    if (last?.epoch !== epoch) return true
+    const since = revision - last.revision
+    return since >= 0 && (since >= writes.length || writes[since] === last.writes[0])
+  }
+
+  async #append(segment: Segment, records: string[]): Promise<Segment> {
+    this.#writingSince = performance.now()
+    try {
+      let open = segment
+      for (const record of records) {
+        if (isFull(open)) {
+          await setOrThrow(this.#keyv, this.#segmentKey(open.number), JSON.stringify(open), FOR_EVER)
+          open = { ...open, number: open.number + 1, after: open.head, records: [] }
+        }
+        const head = open.head + 1
+        open = { ...open, head, records: [...open.records.filter(([, each]) => each !== record), [head, record]] }
+      }
+      const writes = [randomBytes(6).toString('base64url'), ...open.writes].slice(0, WRITES_REMEMBERED)
+      open = { ...open, revision: open.revision + 1, writes }
+      await setOrThrow(this.#keyv, this.#key, JSON.stringify(open), FOR_EVER)
+      return open
+    } finally {
+      this.#writingSince = undefined
+    }
+  }
+
+  async #get(key: string): Promise<Segment | undefined> {
+    return segmentSchema.safeParse(parseJson(await this.#keyv.get(key))).data
+  }
+
+  #segmentKey(number: number): string {
+    return `${this.#key}:${number % SEGMENTS}`
+  }
+}
+
+function newLog(): Segment {
+  return { version: 1, epoch: randomUUID(), number: 0, after: 0, head: 0, records: [], revision: 0, writes: [] }
+}
+
+function isFull({ records }: Segment): boolean {
+  const bytes = records.reduce((sum, [, record]) => sum + record.length, 0)
+  return records.length >= SEGMENT_LIMITS.records || bytes >= SEGMENT_LIMITS.bytes
+}

@@ -1,0 +1,118 @@
+import { randomUUID } from 'node:crypto'
+import { type Exchange, LOG_LIMITS, type LogPage, RECORDS_IN_A_PAGE, type StoredLog } from '../tiers/stored-log.js'
+import type { Connection } from './connection.js'
+
+export const HEARTBEAT_MS = 500
+/** How long after it was last heard from a node trusts what it holds. */
+export const TRUST_MS = 3000
+/** How long purges wait for it. The difference is for clocks that run at different rates. */
+export const MEMBERSHIP_MS = TRUST_MS + 250
+
+/**
+ * In one step: renews a node's membership, notes how far it has read, appends its records and reads on.
+ * So a node that joins during a purge is either waited for, or reads that purge before it trusts anything.
+ *
+ * The records are a sorted set, in which a repeated purge only moves; a stream would keep the space of those deleted.
+ */
+const EXCHANGE = `
+local state, log, bell = KEYS[1], KEYS[2], KEYS[3]
+local node, seen_epoch, seen, new_epoch, waiting = 'node:' .. ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4], ARGV[5] == '1'
+local function whole(number) return string.format('%d', number) end
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+local info = redis.pcall('INFO', 'server')
+local server = type(info) == 'string' and string.match(info, 'run_id:(%x+)') or ''
+
+-- Deleting comes first: a Redis that is out of memory lets a script finish once it has written.
+local joining = redis.call('HDEL', state, node) == 0
+local stored = redis.call('HMGET', state, 'version', 'epoch', 'server', 'head', 'horizon', 'bytes', 'began', 'grace')
+if stored[1] and stored[1] ~= '1' then return redis.error_reply('ERR the purge log is of a later version') end
+local epoch, head, horizon, bytes = stored[2], tonumber(stored[4]), tonumber(stored[5]), tonumber(stored[6])
+local began, grace = tonumber(stored[7]), tonumber(stored[8])
+
+-- A restart or a failover may have lost the last records, and nothing can show that it did not.
+local last = tonumber(redis.call('ZRANGE', log, -1, -1, 'WITHSCORES')[2]) or 0
+if not epoch or stored[3] ~= server or last ~= head or (epoch == seen_epoch and seen > head) then
+  grace = epoch and ${MEMBERSHIP_MS} or ${2 * HEARTBEAT_MS}
+  epoch, head, horizon, bytes, began = new_epoch, 0, 0, 0, now
+  redis.call('DEL', state, log)
+end
+if epoch ~= seen_epoch then
+  -- The nodes of an earlier epoch are not on the list, and may go on trusting what they hold.
+  if seen_epoch ~= '' then grace = ${MEMBERSHIP_MS} end
+  seen = -1
+end
+redis.call('HSET', state, node, whole(now + ${MEMBERSHIP_MS}) .. ' ' .. whole(seen))
+
+for at = 6, #ARGV do
+  head = head + 1
+  bytes = bytes + redis.call('ZADD', log, whole(head), ARGV[at]) * #ARGV[at]
+end
+if #ARGV > 5 then
+  for left = redis.call('ZCARD', log), 2, -1 do
+    if left <= ${LOG_LIMITS.records} and bytes <= ${LOG_LIMITS.bytes} then break end
+    local oldest = redis.call('ZPOPMIN', log)
+    bytes, horizon = bytes - #oldest[1], tonumber(oldest[2])
+  end
+  redis.call('XADD', bell, 'MAXLEN', 1, '*', 'head', whole(head))
+end
+redis.call('HSET', state, 'version', 1, 'epoch', epoch, 'server', server, 'head', whole(head),
+  'horizon', whole(horizon), 'bytes', whole(bytes), 'began', whole(began), 'grace', grace)
+
+local settled = -1
+if waiting or joining then
+  settled = head
+  local fields = redis.call('HGETALL', state)
+  for at = 1, #fields, 2 do
+    if string.sub(fields[at], 1, 5) == 'node:' and fields[at] ~= node then
+      local ends, position = string.match(fields[at + 1], '(%S+) (%S+)')
+      if tonumber(ends) <= now then redis.call('HDEL', state, fields[at])
+      else settled = math.min(settled, tonumber(position)) end
+    end
+  end
+  if now < began + grace then settled = -1 end
+end
+local records = redis.call('ZRANGEBYSCORE', log, '(' .. whole(seen), '+inf', 'WITHSCORES', 'LIMIT', 0, ${RECORDS_IN_A_PAGE})
+return { epoch, horizon, head, settled, records }`
+
+type Reply = [epoch: Buffer, horizon: number, head: number, settled: number, records: Buffer[]]
+
+/** The fleet's purge log and its list of nodes. Their keys share a hash tag, and so a slot of a Cluster. */
+export class RedisLog implements StoredLog {
+  /** A stream that gets an item with each purge, for nodes to wait on. */
+  readonly bell: string
+  /** How many purges are waiting for other nodes. While there are none, `settled` is not worked out. */
+  waiting = 0
+  /** How far every other node had read at the last exchange: -1 if that is not known. */
+  settled = { epoch: '', position: -1 }
+  /** When the last exchange that was answered began, by the steady clock and by the wall clock. */
+  askedAt = { steady: 0, wall: 0 }
+  readonly #connection: Connection
+  readonly #keys: [string, string, string]
+  readonly #node = randomUUID()
+
+  constructor(connection: Connection, prefix: string) {
+    this.#connection = connection
+    const tagged = `${prefix}{purges}:`
+    this.bell = `${tagged}bell`
+    this.#keys = [`${tagged}state`, `${tagged}log`, this.bell]
+  }
+
+  async exchange({ seen, append }: Exchange): Promise<LogPage> {
+    const askedAt = { steady: performance.now(), wall: Date.now() }
+    const values = [this.#node, seen?.epoch ?? '', seen?.position ?? 0, randomUUID(), this.waiting > 0 ? 1 : 0]
+    const reply = await this.#connection.run(EXCHANGE, this.#keys, [...values, ...append])
+    const [name, horizon, head, settled, flat] = reply as Reply
+    const epoch = String(name)
+    const records: LogPage['records'] = []
+    for (let at = 0; at < flat.length; at += 2) records.push([Number(String(flat[at + 1])), String(flat[at])])
+    this.settled = { epoch, position: settled }
+    this.askedAt = askedAt
+    return { epoch, horizon, head, upTo: records[RECORDS_IN_A_PAGE - 1]?.[0] ?? head, records }
+  }
+
+  /** Takes this node off the list, so that no purge waits for it. */
+  async leave(): Promise<void> {
+    await this.#connection.send(this.#keys[0], ['HDEL', this.#keys[0], `node:${this.#node}`])
+  }
+}

@@ -1,0 +1,134 @@
+import { spawn, spawnSync } from 'node:child_process'
+import { once } from 'node:events'
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
+import { connect, createServer } from 'node:net'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { createClient } from '@keyv/redis'
+import { freePorts } from './command.js'
+import { until } from './waiting.js'
+
+const isInstalled = spawnSync('redis-server', ['--version']).status === 0
+if (!isInstalled && process.env.LARDER_REQUIRE_SERVICES === '1')
+  throw new Error('LARDER_REQUIRE_SERVICES is set, and redis-server is not installed.')
+
+/** Options for a test that needs Redis: `t.test('name', needsRedis, ...)`. */
+export const needsRedis = { skip: isInstalled ? false : 'redis-server is not installed' }
+
+/**
+ * A real redis-server on a free loopback port, which ends with the test. `settings` are lines of its config file, or
+ * a function from the port to such lines. `tls` are the options of a client that trusts it.
+ */
+export async function startRedis(t, { settings = [], password, sentinel = false, tls } = {}) {
+  const [port] = await freePorts(1)
+  const folder = mkdtempSync(join(tmpdir(), 'larder-redis-'))
+  const file = join(folder, 'redis.conf')
+  const lines = [`port ${port}`, 'bind 127.0.0.1', `dir "${folder}"`, ...(sentinel ? [] : ['save ""'])]
+  if (password) lines.push(`requirepass "${password}"`, ...(sentinel ? [] : [`masterauth "${password}"`]))
+  writeFileSync(file, [...lines, ...(typeof settings === 'function' ? settings(port) : settings)].join('\n'))
+  let child
+  let exited
+
+  const redis = {
+    port,
+    url: `${tls ? 'rediss' : 'redis'}://${password ? `:${encodeURIComponent(password)}@` : ''}127.0.0.1:${port}`,
+    /** Sends one command, on a connection of its own. */
+    async send(...command) {
+      const socket = { host: '127.0.0.1', port, reconnectStrategy: false, ...(tls && { tls: true, ...tls }) }
+      const client = await createClient({ socket, password })
+        .on('error', () => {})
+        .connect()
+      return client
+        .sendCommand(command.map((part) => (Buffer.isBuffer(part) ? part : String(part))))
+        .finally(() => client.destroy())
+    },
+    keys: async () => (await redis.send('KEYS', '*')).sort(),
+    async start() {
+      child = spawn('redis-server', [file, ...(sentinel ? ['--sentinel'] : [])], { stdio: 'ignore' })
+      exited = once(child, 'exit')
+      await until(() => redis.send('PING').catch(() => false))
+    },
+    async kill() {
+      child.kill('SIGKILL')
+      await exited
+    },
+    freeze: () => child.kill('SIGSTOP'),
+    thaw: () => child.kill('SIGCONT'),
+  }
+  t.teardown(async () => {
+    await redis.kill()
+    rmSync(folder, { recursive: true, force: true })
+  })
+  await redis.start()
+  return redis
+}
+
+/** A master, its replica and one sentinel. `config` is the cache's `redis` setting. */
+export async function startSentinel(t, { password } = {}) {
+  const master = await startRedis(t, { password, settings: ['repl-diskless-sync-delay 0'] })
+  const replica = await startRedis(t, { password, settings: [`replicaof 127.0.0.1 ${master.port}`] })
+  await until(async () => (await replica.send('INFO', 'replication')).includes('master_link_status:up'))
+  const settings = [`sentinel monitor main 127.0.0.1 ${master.port} 1`, 'sentinel down-after-milliseconds main 1500']
+  if (password) settings.push(`sentinel auth-pass main "${password}"`)
+  const sentinel = await startRedis(t, {
+    sentinel: true,
+    settings: [...settings, 'sentinel failover-timeout main 3000'],
+  })
+  await until(async () => (await sentinel.send('SENTINEL', 'REPLICAS', 'main')).flat().includes('ok'))
+  const url = Object.assign(new URL(master.url), { port: sentinel.port }).href
+  return { master, replica, sentinel, config: { sentinel: { name: 'main', nodes: [url] } } }
+}
+
+/** A Cluster of three masters. `config` is the cache's `redis` setting. */
+export async function startCluster(t, { password } = {}) {
+  const nodes = []
+  const busPorts = []
+  for (const [from, to] of [
+    [0, 5460],
+    [5461, 10_922],
+    [10_923, 16_383],
+  ]) {
+    busPorts.push(...(await freePorts(1)))
+    const settings = ['cluster-enabled yes', `cluster-port ${busPorts.at(-1)}`]
+    const node = await startRedis(t, { password, settings })
+    await node.send('CLUSTER', 'ADDSLOTSRANGE', from, to)
+    for (const [at, other] of nodes.entries()) await node.send('CLUSTER', 'MEET', '127.0.0.1', other.port, busPorts[at])
+    nodes.push(node)
+  }
+  for (const node of nodes) await until(async () => (await node.send('CLUSTER', 'INFO')).includes('cluster_state:ok'))
+  return { nodes, config: { cluster: [nodes[0].url] } }
+}
+
+/** A way to Redis that a test can break for one node. While it is cut, bytes wait, as on a network that drops them. */
+export async function startLink(t, redis) {
+  const sockets = new Set()
+  let waiting
+  const inOrder = (step) => (waiting ? waiting.push(step) : step())
+  const server = createServer((near) => {
+    const far = connect(redis.port, '127.0.0.1')
+    for (const [from, to] of [
+      [near, far],
+      [far, near],
+    ]) {
+      sockets.add(from.setNoDelay())
+      from.on('data', (bytes) => inOrder(() => to.write(bytes))).on('error', () => {})
+      from.on('close', () => inOrder(() => sockets.delete(from) && to.end()))
+    }
+  })
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  t.teardown(() => {
+    server.close()
+    for (const socket of sockets) socket.destroy()
+  })
+  return {
+    url: Object.assign(new URL(redis.url), { port: server.address().port }).href,
+    cut() {
+      waiting ??= []
+    },
+    /** What was sent meanwhile arrives now, however late. */
+    mend() {
+      for (const step of waiting ?? []) step()
+      waiting = undefined
+    },
+  }
+}
