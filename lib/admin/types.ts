@@ -98,6 +98,8 @@ export interface Stats extends Traffic {
   bytes: number
   evictions: number
   uptime: number
+  /** Where the proxy listens. Absent in middleware. */
+  publicUrl?: string
   /** How many workers the figures come from. */
   workers: number
   originLatency: LatencyBucket[]

@@ -1,0 +1,162 @@
+import type { Engine } from '../engine/engine.js'
+import { cookieName, splitCookies } from '../http/cookie.js'
+import { canonicalHost, canonicalTarget } from '../http/target.js'
+import { dashed } from '../policy/forwarding.js'
+import { treatQuery } from '../policy/query.js'
+import { type Forward, formatCacheStatus, type Outcome } from '../policy/reasons.js'
+import type { Request } from '../policy/request.js'
+import type { Rule } from '../policy/rule.js'
+import { ownText } from '../store/entry.js'
+import { RecentMap } from '../store/recent-map.js'
+import { adviceFor } from './advice.js'
+import { isErrand } from './errand.js'
+import { Sites } from './sites.js'
+import type { RecentMiss } from './types.js'
+
+/** Requests for one URL that missed alike. It keeps no reference to a request, and so none of its values. */
+interface Run {
+  scheme: string
+  host: string
+  method: string
+  rule: Rule
+  status: number
+  outcome: Outcome
+  /** Names, each followed by a ";". */
+  cookies: string
+  credentials: string
+  count: number
+  at: number
+}
+
+const RUNS_PER_URL = 6
+const LONGEST_NAMES = 400
+/** The most that the runs of one URL can take. With the total, it makes for the last 1,000 to 2,000 URLs. */
+const BYTES_PER_URL = 8 * 1024
+const BYTES_IN_ALL = 16 * 1024 * 1024
+
+/** Of a cookie that has no name, browsers send just the value, which may end in the "=" of base64. */
+export const safeCookieName = (pair: string): string => (/^[^=;]+=[^=]/.test(pair) ? cookieName(pair) : '(unnamed)')
+
+/** The names of a request's cookies, and of its headers that count as `Authorization`. */
+export function namesBorne(
+  { sender: { received } }: Request,
+  rule: Rule,
+): { cookies: string[]; credentials: string[] } {
+  const header = received.get('cookie')
+  const { credentialHeaders } = rule
+  return {
+    cookies: header === undefined ? [] : splitCookies(header).map(safeCookieName),
+    credentials: received.names.filter((name) => credentialHeaders.has(name) || credentialHeaders.has(dashed(name))),
+  }
+}
+
+function packed(names: readonly string[]): string {
+  if (names.length === 0) return ''
+  const text = `${names.join(';')};`
+  return text.slice(0, text.lastIndexOf(';', LONGEST_NAMES) + 1)
+}
+
+const unpacked = (names: string) => [...new Set(names.split(';').slice(0, -1))]
+
+/** Why this worker's recent real requests missed, by URL. */
+export class MissHistory {
+  readonly sites = new Sites()
+  readonly #engine: Engine
+  readonly #byTarget = new RecentMap<Run[]>(BYTES_IN_ALL)
+  readonly #unsubscribe: (() => void)[]
+
+  constructor(engine: Engine) {
+    this.#engine = engine
+    this.#unsubscribe = [
+      engine.events.on('answer', ({ request, rule, status, outcome }) => {
+        if (outcome.forward === undefined || isErrand(request)) return
+        if (status < 400) this.sites.note(request, outcome.stored === true)
+        this.#note(request, rule, status, outcome)
+      }),
+      engine.events.on('abandon', ({ request, rule, outcome }) => {
+        if (!isErrand(request)) this.#correct(request, rule, outcome)
+      }),
+    ]
+  }
+
+  /** The latest first, on every host. Misses under a rule that has changed since say nothing of today's. */
+  recall(target: string, rule: Rule): RecentMiss[] {
+    const now = this.#engine.now()
+    return this.#current(target, rule).map(({ scheme, host, method, status, outcome, count, at, ...run }) => {
+      const names = { cookies: unpacked(run.cookies), credentials: unpacked(run.credentials) }
+      return {
+        url: host === '' ? target : `${scheme}://${host}${target}`,
+        method,
+        status,
+        reason: outcome.detail ?? (outcome.forward as Forward),
+        cacheStatus: formatCacheStatus(outcome),
+        stored: outcome.stored === true,
+        count,
+        secondsAgo: Math.floor((now - at) / 1000),
+        ...names,
+        advice: outcome.detail && adviceFor(outcome.detail, run.rule, { status, ...names }),
+      }
+    })
+  }
+
+  /** The rule given to `middleware()` that last served this URL, if one did. The config cannot tell. */
+  ruleInPlace(host: string, target: string, configured: Rule): Rule | undefined {
+    const onHost = (run: Run) => canonicalHost(run.host) === canonicalHost(host)
+    return this.#current(target, configured).find((run) => run.rule.scope !== '' && onHost(run))?.rule
+  }
+
+  close(): void {
+    for (const unsubscribe of this.#unsubscribe) unsubscribe()
+  }
+
+  #current(target: string, rule: Rule): Run[] {
+    const runs = this.#byTarget.get(keyOf(target, rule)) ?? []
+    const { rules } = this.#engine
+    return runs.filter(
+      (run) => run.rule.scope !== '' || run.rule.fingerprint === rules.match(run.host, target).fingerprint,
+    )
+  }
+
+  #note(request: Request, rule: Rule, status: number, outcome: Outcome): void {
+    const { scheme, host, method } = request
+    const key = keyOf(request.target, rule)
+    const runs = this.#byTarget.get(key) ?? []
+    const names = namesBorne(request, rule)
+    const cookies = packed(names.cookies)
+    const credentials = packed(names.credentials)
+    const alike = runs.findIndex(
+      (run) =>
+        run.outcome.detail === outcome.detail &&
+        run.outcome.forward === outcome.forward &&
+        run.status === status &&
+        run.rule === rule &&
+        run.method === method &&
+        run.host === host &&
+        run.scheme === scheme &&
+        run.cookies === cookies &&
+        run.credentials === credentials,
+    )
+    const run = (alike === -1 ? undefined : runs.splice(alike, 1)[0]) ?? {
+      ...{ scheme, host: ownText(host), method, rule, status, outcome, count: 0, at: 0 },
+      ...{ cookies: ownText(cookies), credentials: ownText(credentials) },
+    }
+    run.count++
+    run.outcome = outcome
+    run.at = this.#engine.now()
+    if (runs.unshift(run) > RUNS_PER_URL) runs.pop()
+    this.#byTarget.set(ownText(key), runs, BYTES_PER_URL)
+  }
+
+  /** The request was noted as stored when its headers went out, unless its body failed before they did. */
+  #correct(request: Request, rule: Rule, outcome: Outcome): void {
+    const runs = this.#byTarget.get(keyOf(request.target, rule)) ?? []
+    const noted = runs.find((run) => run.outcome.stored && run.host === request.host)
+    if (noted === undefined) return
+    if (--noted.count === 0) runs.splice(runs.indexOf(noted), 1)
+    this.#note(request, rule, noted.status, outcome)
+  }
+}
+
+function keyOf(target: string, rule: Rule): string {
+  return canonicalTarget(treatQuery(target, rule).target)
+}

@@ -1,0 +1,55 @@
+import { plainRequest } from '../engine/fill-request.js'
+import { askOrigin, type Trip } from '../engine/visit.js'
+import { contentLength, type Fields } from '../http/fields.js'
+import { discard } from '../http/message.js'
+import { OriginError } from '../origin/origin.js'
+import type { Lookup } from '../policy/plan.js'
+import type { Reason } from '../policy/reasons.js'
+import { secondsLeft } from '../policy/terms.js'
+import { judge, type Refused, type Storable } from '../policy/verdict.js'
+import { safeCookieName } from './history.js'
+import type { Probe } from './types.js'
+
+const SHOWN: ReadonlySet<string> = new Set([
+  ...['cache-control', 'cdn-cache-control', 'surrogate-control', 'expires', 'age', 'vary'],
+  ...['etag', 'last-modified', 'content-type', 'content-length'],
+])
+
+export interface Probed {
+  probe: Probe
+  /** Why a real request would not have stored it for reuse, if so. */
+  reason: Reason | undefined
+}
+
+/** Asks the origin as a fill would, and judges its headers as a fill would. The body is not read, and nothing is stored. */
+export async function probeOrigin(trip: Trip, lookup: Lookup): Promise<Probed> {
+  const { services, cache } = trip
+  const requestedAt = services.now()
+  const response = await askOrigin(trip, plainRequest(lookup, 'GET'), trip.client)
+  if (response instanceof OriginError) {
+    const probe = { headers: {}, cacheable: false, error: response.message }
+    return { probe, reason: response.kind === 'timeout' ? 'origin-timeout' : 'origin-error' }
+  }
+  discard(response.body)
+  const receivedAt = services.now()
+  let verdict: Storable | Refused
+  try {
+    verdict = judge(response, lookup, { requestedAt, receivedAt }, lookup.credentials)
+  } catch (error) {
+    services.events.report(error, trip.request)
+    verdict = { storable: false, reason: 'rule-error' }
+  }
+
+  const probe: Probe = { status: response.status, headers: shownHeaders(response.headers), cacheable: false }
+  if (!verdict.storable) return { probe, reason: verdict.reason }
+  const reason = (contentLength(response.headers) ?? 0) > cache.largestBody ? 'too-large' : verdict.unreusable
+  const { source } = verdict.lifetime
+  if (reason !== undefined || source === 'none') return { probe, reason: reason ?? 'no-lifetime' }
+  const ttl = secondsLeft(verdict.terms, lookup.credentials, receivedAt)
+  return { probe: { ...probe, cacheable: true, ttl, ttlSource: source }, reason }
+}
+
+function shownHeaders(headers: Fields): Record<string, string> {
+  const cookies = headers.all('set-cookie').map((line) => `${safeCookieName(line)}=***`)
+  return { ...headers.only(SHOWN).toObject(), ...(cookies.length > 0 && { 'set-cookie': cookies.join(', ') }) }
+}

@@ -1,0 +1,78 @@
+import type { TLSSocket } from 'node:tls'
+import { readJson } from './body.js'
+import { mergePage, readEntriesQuery } from './entries.js'
+import { explain } from './explain.js'
+import { renderMetrics } from './metrics.js'
+import { json, Refusal } from './problem.js'
+import { purge } from './purge.js'
+import type { Call, Incoming, Route, Routes } from './router.js'
+import { rankSites, type Surroundings } from './sites.js'
+import { summarise } from './stats.js'
+import type { Health, ReloadReport, Stats } from './types.js'
+import { readWarmRequest, warm } from './warm.js'
+import type { Worker } from './worker.js'
+
+/** What only the process around the cache can do or know. */
+export interface ServerHooks {
+  /** Rereads the config. It rejects with a `LarderError` of code `config` for a bad one. */
+  reload?: (() => Promise<ReloadReport>) | undefined
+  /** The URL of the public listener. */
+  publicUrl?: (() => string | undefined) | undefined
+}
+
+export async function gatherStats(worker: Worker, { publicUrl }: ServerHooks): Promise<Stats> {
+  return { ...summarise(await worker.askAll({ kind: 'figures' })), publicUrl: publicUrl?.() }
+}
+
+/** Every route but the dashboard's files. */
+export function createRoutes(worker: Worker, hooks: ServerHooks): Routes {
+  const { core } = worker
+
+  async function surroundings(incoming: Incoming): Promise<Surroundings> {
+    const sites = rankSites((await worker.askAll({ kind: 'sites' })).flat())
+    return { config: core.config, rules: core.engine.rules, sites, listener: listenerOf(hooks.publicUrl?.(), incoming) }
+  }
+
+  async function entries({ query }: Call) {
+    const question = readEntriesQuery(query)
+    return json(mergePage(await worker.askAll(question), question.limit))
+  }
+
+  async function explainUrl({ query, incoming, gone }: Call) {
+    return json(await explain(worker, query, await surroundings(incoming), gone))
+  }
+
+  async function purgeEntries({ incoming }: Call) {
+    return json(await purge(core.engine, await readJson(incoming)))
+  }
+
+  async function warmUrls({ incoming, gone }: Call) {
+    const urls = readWarmRequest(await readJson(incoming))
+    return json(await warm(worker, urls, await surroundings(incoming), gone))
+  }
+
+  async function reload() {
+    if (!hooks.reload) throw new Refusal(409, 'There is no config file to reread: Larder was started without one.')
+    const { restartNeeded } = await hooks.reload()
+    return json({ restartNeeded })
+  }
+
+  return new Map<string, Route>([
+    ['/purge', { method: 'POST', parameters: [], run: purgeEntries }],
+    ['/stats', { method: 'GET', run: async () => json(await gatherStats(worker, hooks)) }],
+    ['/metrics', { method: 'GET', run: async () => renderMetrics(await worker.askAll({ kind: 'figures' })) }],
+    ['/entries', { method: 'GET', parameters: ['prefix', 'tag', 'limit', 'cursor'], run: entries }],
+    ['/explain', { method: 'GET', parameters: ['url', 'header'], run: explainUrl }],
+    ['/warm', { method: 'POST', parameters: [], run: warmUrls }],
+    ['/reload', { method: 'POST', run: reload }],
+    ['/healthz', { method: 'GET', open: true, run: () => json({ status: 'ok' } satisfies Health) }],
+  ])
+}
+
+/** With no listener of Larder's own, the admin API is mounted in the app, and was reached as visitors reach that. */
+function listenerOf(publicUrl: string | undefined, { socket, headers }: Incoming): Surroundings['listener'] {
+  if (publicUrl === undefined)
+    return { scheme: (socket as TLSSocket).encrypted ? 'https' : 'http', host: headers.host ?? 'localhost' }
+  const { protocol, host } = new URL(publicUrl)
+  return { scheme: protocol === 'https:' ? 'https' : 'http', host: host.replace(/^(?:0\.0\.0\.0|\[::\])/, 'localhost') }
+}

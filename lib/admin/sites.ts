@@ -1,0 +1,109 @@
+import type { Config } from '../config/config.js'
+import { Fields } from '../http/fields.js'
+import { canonicalHost, foldedPath, type UrlParts } from '../http/target.js'
+import type { Request } from '../policy/request.js'
+import type { RuleSet } from '../policy/rule-set.js'
+import { ownText } from '../store/entry.js'
+
+/** All of a visitor's way in that is part of the key. */
+export interface Site {
+  scheme: 'http' | 'https'
+  host: string
+  /** The `Host` and `X-Forwarded-*` lines of a trusted proxy, where they are keyed. */
+  relayedWith: string[]
+}
+
+/** A site, and how many of its misses were stored and were answered at all. */
+export interface SeenSite extends Site {
+  stored: number
+  answered: number
+}
+
+/** A URL as an operator gave it. A bare path has neither scheme nor host. */
+export type Wanted = Partial<UrlParts> & { target: string }
+
+const MOST_SITES = 256
+/** Those that say nothing of the visitor. Others can hold a name or a token, which must not be sent again. */
+const ROUTE_HEADERS = new Set(
+  ['port', 'server', 'prefix', 'scheme', 'ssl', 'protocol'].map((name) => `x-forwarded-${name}`),
+)
+
+/** Learns from misses under which schemes and hosts visitors come. */
+export class Sites {
+  readonly #seen = new Map<string, SeenSite>()
+
+  note({ scheme, host, sender }: Request, stored: boolean): void {
+    const { hop, received } = sender
+    const relayedWith =
+      hop.route === '' ? [] : ['Host', received.get('host') ?? '', ...new Fields(hop.vouched).only(ROUTE_HEADERS).lines]
+    const name = `${scheme} ${host} ${relayedWith}`
+    let site = this.#seen.get(name)
+    if (site === undefined) {
+      if (name.length > 1024) return
+      while (this.#seen.size >= MOST_SITES) this.#forgetRareOnes()
+      site = { scheme, host: ownText(host), relayedWith: relayedWith.map(ownText), stored: 0, answered: 0 }
+      this.#seen.set(ownText(name), site)
+    }
+    site.answered++
+    if (stored) site.stored++
+  }
+
+  all(): SeenSite[] {
+    return [...this.#seen.values()]
+  }
+
+  #forgetRareOnes(): void {
+    for (const [name, site] of this.#seen) {
+      site.stored = Math.floor(site.stored / 2)
+      site.answered = Math.floor(site.answered / 2)
+      if (site.answered === 0) this.#seen.delete(name)
+    }
+  }
+}
+
+/** Sums the sites of all workers, the busiest first. Stored misses count first, as health checks make many others. */
+export function rankSites(seen: readonly SeenSite[]): Site[] {
+  const totals = new Map<string, SeenSite>()
+  for (const site of seen) {
+    const name = `${site.scheme} ${site.host} ${site.relayedWith}`
+    const { stored = 0, answered = 0 } = totals.get(name) ?? {}
+    totals.set(name, { ...site, stored: stored + site.stored, answered: answered + site.answered })
+  }
+  return [...totals.values()].sort((a, b) => b.stored - a.stored || b.answered - a.answered)
+}
+
+export interface Surroundings {
+  config: Config
+  rules: RuleSet
+  /** The busiest first. */
+  sites: readonly Site[]
+  /** Where this process itself takes visitors. */
+  listener: Pick<Site, 'scheme' | 'host'>
+}
+
+/** The site by which visitors would ask for a URL. `guessed` says that none has come, and the host is a guess. */
+export function chooseSite(wanted: Wanted, around: Surroundings): { site: Site; guessed: boolean } {
+  const { config, rules, sites, listener } = around
+  const host = wanted.host === undefined ? undefined : canonicalHost(wanted.host)
+  const onHost = sites.filter((site) => canonicalHost(site.host) === host)
+  if (wanted.host === undefined || (onHost.length === 0 && isOriginHost(wanted.host, config))) {
+    const [busiest] = sites
+    if (busiest) return { site: busiest, guessed: false }
+    const site = { scheme: listener.scheme, host: hostOfRule(wanted.target, rules) ?? listener.host, relayedWith: [] }
+    return { site, guessed: true }
+  }
+  // Only a trusted proxy can state a scheme. Behind any other, visitors on https are keyed by the listener's.
+  const stated = config.trustedProxies.length > 0 ? wanted.scheme : undefined
+  const seen = onHost.find(({ scheme }) => scheme === wanted.scheme) ?? (stated ? undefined : onHost[0])
+  return { site: seen ?? { scheme: stated ?? listener.scheme, host: wanted.host, relayedWith: [] }, guessed: false }
+}
+
+/** A backend often writes its own address into its sitemap. No visitor uses that. */
+function isOriginHost(host: string, { origin }: Config): boolean {
+  return origin?.urls.some((url) => new URL(url).host === host) ?? false
+}
+
+function hostOfRule(target: string, { rules }: RuleSet): string | undefined {
+  const path = foldedPath(target)
+  return rules.find((rule) => rule.matchesPath(path))?.settings.host?.find((host) => !host.includes('*'))
+}

@@ -1,0 +1,83 @@
+import type { Engine } from '../engine/engine.js'
+import { canonicalHost, canonicalTarget } from '../http/target.js'
+import type { Lookup } from '../policy/plan.js'
+import { treatQuery } from '../policy/query.js'
+import type { Request } from '../policy/request.js'
+import type { Rule } from '../policy/rule.js'
+import { type Standing, secondsLeft, standingOf } from '../policy/terms.js'
+import { VariantQuery } from '../policy/variant.js'
+import type { Found } from '../store/backing.js'
+import { firstSlots, summariseEntry } from './entries.js'
+import { type Errand, requestFor } from './errand.js'
+import type { MissHistory } from './history.js'
+import type { Explanation, RecentMiss } from './types.js'
+
+export interface SurveyQuestion {
+  kind: 'survey'
+  errand: Errand
+  everyHost: boolean
+}
+
+/** How the entry that suits a request stands for it. */
+export interface Match {
+  standing: Standing
+  ttl: number
+  tier: string
+}
+
+/** What one worker knows of a URL. */
+export interface Survey {
+  entries: Explanation['entries']
+  match: Match | undefined
+  misses: RecentMiss[]
+}
+
+const MOST_ENTRIES = 64
+
+export function ruleFor({ host, target }: Request, engine: Engine, history: MissHistory): Rule {
+  const configured = engine.rules.match(host, target)
+  return history.ruleInPlace(host, target, configured) ?? configured
+}
+
+export const hostOf = (url: string): string => canonicalHost(/^https?:\/\/([^/]*)/.exec(url)?.[1] ?? '')
+
+/** Looks, and leaves no trace: no entry counts as used. */
+export async function survey(engine: Engine, history: MissHistory, question: SurveyQuestion): Promise<Survey> {
+  const request = requestFor(question.errand, engine.gateway)
+  const rule = ruleFor(request, engine, history)
+  const cache = engine.cacheFor(rule)
+  const host = question.everyHost ? undefined : canonicalHost(request.host)
+  const target = canonicalTarget(treatQuery(request.target, rule).target)
+  const slots = await firstSlots(cache.memory.select({ kind: 'url', host, target }), MOST_ENTRIES)
+
+  const now = engine.now()
+  const plan = engine.plan(request, rule)
+  const suited = plan.kind === 'lookup' ? cache.memory.find(new VariantQuery(plan), now) : undefined
+  return {
+    entries: [...new Set(suited ? [suited, ...slots] : slots)].map((slot) => ({
+      ...summariseEntry(slot, cache.name, now),
+      matches: slot === suited,
+    })),
+    match: plan.kind === 'lookup' && suited ? matchOf({ entry: suited.entry, tier: 'memory' }, plan, now) : undefined,
+    misses: history.recall(request.target, rule).filter(({ url }) => host === undefined || hostOf(url) === host),
+  }
+}
+
+export function matchOf({ entry, tier }: Found, lookup: Lookup, now: number): Match {
+  return {
+    standing: standingOf(entry.terms, lookup, now),
+    ttl: secondsLeft(entry.terms, lookup.credentials, now),
+    tier,
+  }
+}
+
+/** The misses of all workers, with those that are alike as one, the latest first. */
+export function mergeMisses(surveys: readonly Survey[]): RecentMiss[] {
+  const merged = new Map<string, RecentMiss>()
+  for (const miss of surveys.flatMap(({ misses }) => misses).sort((a, b) => a.secondsAgo - b.secondsAgo)) {
+    const kind = JSON.stringify([miss.url, miss.method, miss.status, miss.reason, miss.cookies, miss.credentials])
+    const later = merged.get(kind)
+    merged.set(kind, later ? { ...later, count: later.count + miss.count } : miss)
+  }
+  return [...merged.values()]
+}

@@ -1,0 +1,68 @@
+import { randomUUID } from 'node:crypto'
+import { Cancellation } from '../origin/origin.js'
+import type { AdminCore } from './core.js'
+import { type EntriesQuestion, type Listed, listEntries } from './entries.js'
+import type { Errand } from './errand.js'
+import { MissHistory } from './history.js'
+import type { SeenSite } from './sites.js'
+import { type Snapshot, takeSnapshot } from './stats.js'
+import { type Survey, type SurveyQuestion, survey } from './survey.js'
+import { type Warmed, warmOne } from './warm-one.js'
+
+/** What one worker asks of another. It and its answer are plain JSON. */
+export type Question =
+  { kind: 'figures' } | { kind: 'sites' } | EntriesQuestion | SurveyQuestion | { kind: 'warm'; errand: Errand }
+
+interface Answers {
+  figures: Snapshot
+  sites: SeenSite[]
+  entries: Listed[]
+  survey: Survey
+  warm: Warmed
+}
+
+export type AskSiblings = (question: Question) => Promise<unknown[]>
+
+/** This worker's knowledge, and the way to that of the others. */
+export class Worker {
+  readonly core: AdminCore
+  readonly history: MissHistory
+  readonly #id = randomUUID().slice(0, 8)
+  readonly #startedAt: number
+  readonly #askSiblings: AskSiblings | undefined
+
+  constructor(core: AdminCore, askSiblings: AskSiblings | undefined) {
+    this.core = core
+    this.history = new MissHistory(core.engine)
+    this.#startedAt = core.engine.now()
+    this.#askSiblings = askSiblings
+  }
+
+  async answer(question: Question): Promise<Answers[Question['kind']]> {
+    const { engine } = this.core
+    switch (question.kind) {
+      case 'figures':
+        return takeSnapshot(engine, Math.floor((engine.now() - this.#startedAt) / 1000))
+      case 'sites':
+        return this.history.sites.all()
+      case 'entries':
+        return listEntries(engine, this.#id, question)
+      case 'survey':
+        return survey(engine, this.history, question)
+      case 'warm':
+        return warmOne(this.core, question.errand, new Cancellation())
+    }
+  }
+
+  /** The answers of those siblings that gave one. */
+  async askOthers(question: Question): Promise<unknown[]> {
+    const answers = (await this.#askSiblings?.(question)) ?? []
+    return answers.filter((answer) => answer !== undefined && answer !== null)
+  }
+
+  /** The answers of all workers, this one's first. */
+  async askAll<Asked extends Question>(question: Asked): Promise<Answers[Asked['kind']][]> {
+    const [own, others] = await Promise.all([this.answer(question), this.askOthers(question)])
+    return [own, ...others] as Answers[Asked['kind']][]
+  }
+}
