@@ -8,13 +8,22 @@ import type { Rule } from '../policy/rule.js'
 /** An engine and its network origins under one config: what the command and the library both run. */
 export class Core {
   readonly engine: Engine
-  readonly #origins = new Origins()
+  readonly #origins = new Origins({
+    onProblem: (error) => this.engine.events.report(error),
+    onRecovery: (message) => this.engine.events.emit('recovery', { message }),
+  })
   #config: Config
 
   constructor(config: Config, options?: EngineOptions) {
     this.#config = config
     this.#origins.configure(config)
-    this.engine = new Engine(config, options)
+    try {
+      this.engine = new Engine(config, options)
+    } catch (error) {
+      // Their health checks have started.
+      void this.#origins.destroy()
+      throw error
+    }
   }
 
   get config(): Config {

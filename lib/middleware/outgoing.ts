@@ -1,20 +1,36 @@
 import { type ServerResponse, STATUS_CODES } from 'node:http'
 import { finished, type Readable } from 'node:stream'
 import type { Reply } from '../engine/reply.js'
-import { Fields } from '../http/fields.js'
-import { discard, type ResponseHead } from '../http/message.js'
+import { Fields, mediaType } from '../http/fields.js'
+import { discard, EMPTY_BODY, type ResponseHead } from '../http/message.js'
 import { Cancellation, type Waiter } from '../origin/origin.js'
 
+/** The client at the other end of a response. */
+export interface Writer extends Waiter {
+  send(reply: Reply): void
+  /** It is being sent an event stream, whose end is not worth waiting for. */
+  readonly endless: boolean
+}
+
+export function isEventStream({ headers }: Reply): boolean {
+  return mediaType(new Fields(headers)) === 'text/event-stream'
+}
+
 /** The client at the other end of a `node:http` response. */
-export class ResponseWriter implements Waiter {
+export class ResponseWriter implements Writer {
   readonly gone = new Cancellation()
+  #streamed: Reply | undefined
   readonly #response: ServerResponse
 
   constructor(response: ServerResponse) {
     this.#response = response
-    response.once('close', () => {
+    response.on('close', () => {
       if (!response.writableFinished) this.gone.cancel()
     })
+  }
+
+  get endless(): boolean {
+    return this.#streamed !== undefined && isEventStream(this.#streamed)
   }
 
   /** Node.js can write only some 1xx responses, and only some of their headers, so they go straight to the socket. */
@@ -28,13 +44,13 @@ export class ResponseWriter implements Waiter {
 
   send(reply: Reply): void {
     const response = this.#response
-    const { status, body, trailers } = reply
+    const { status, body } = reply
     if (this.gone.cancelled || response.destroyed) {
       discard(body)
       return
     }
     try {
-      response.writeHead(status, trailers ? this.#announcingTrailers(reply) : reply.headers)
+      response.writeHead(status, this.#sendableHeaders(reply))
     } catch (error) {
       discard(body)
       response.destroy(error as Error)
@@ -44,39 +60,57 @@ export class ResponseWriter implements Waiter {
     else this.#stream(reply, body)
   }
 
-  /** `writeHead` throws at a `Trailer` on a response that cannot be chunked. */
-  #announcingTrailers({ status, headers }: Reply): string[] {
+  /** Two headers can make `writeHead` throw. Most replies have neither, and pay only for a look at the names. */
+  #sendableHeaders({ status, headers }: Reply): string[] {
+    if (!hasName(headers, 'trailer') && !hasName(headers, 'content-disposition')) return headers
     const fields = new Fields(headers)
+    const length = fields.get('content-length')
     const { method, httpVersion } = this.#response.req
     const chunked =
-      !fields.has('content-length') && httpVersion === '1.1' && method !== 'HEAD' && status !== 204 && status !== 304
-    return chunked ? headers : fields.with('trailer', undefined).lines.slice()
+      length === undefined && httpVersion === '1.1' && method !== 'HEAD' && status !== 204 && status !== 304
+    if (chunked) return headers
+    // Once it has seen a length, Node.js recodes the bytes of a file name. So the length goes last.
+    return fields.with('trailer', undefined).with('Content-Length', length).lines.slice()
   }
 
   #stream(reply: Reply, body: Readable): void {
     const response = this.#response
-    // The client of an event stream waits for the headers before the first event.
-    response.flushHeaders()
+    this.#streamed = reply
+    // The client of an event stream waits for the headers before the first event. `flushHeaders` would recode them.
+    response.write(EMPTY_BODY)
     this.gone.onCancel(() => body.destroy())
     body.pipe(response, { end: false })
-    finished(body, (error) => {
-      if (!error) this.#end(reply)
-      // What was written is let out first, so that the client sees a transfer that broke off.
-      else if (response.socket) response.socket.destroySoon()
-      else response.destroy()
-    })
+    finished(body, (error) => (error ? this.#breakOff() : this.#end(reply)))
   }
 
-  #end({ trailers }: Reply, body?: Buffer): void {
-    const lines = trailers?.() ?? []
-    const pairs = lines.flatMap((name, at): [string, string][] =>
-      at % 2 === 0 ? [[name, lines[at + 1] as string]] : [],
-    )
+  /** Lets out what was written, so that the client sees a transfer that broke off. */
+  #breakOff(): void {
+    const response = this.#response
+    const { socket, req } = response
+    if (!socket || socket.destroyed) response.destroy()
+    // HTTP/1.0 may end a whole body by closing, so only a reset can tell its client. TLS and Unix sockets have none.
+    else if (req.httpVersion === '1.0' && socket.remoteAddress && !('encrypted' in socket)) socket.resetAndDestroy()
+    else socket.destroySoon()
+  }
+
+  #end(reply: Reply, body?: Buffer): void {
     try {
-      if (pairs.length > 0) this.#response.addTrailers(pairs)
+      if (reply.trailers) this.#response.addTrailers(pairsOf(reply.trailers()))
     } catch {
       // A trailer that is not valid HTTP is left out; the body is whole without it.
     }
     this.#response.end(body)
   }
+}
+
+function hasName(lines: readonly string[], name: string): boolean {
+  for (let at = 0; at < lines.length; at += 2) {
+    const other = lines[at] as string
+    if (other.length === name.length && other.toLowerCase() === name) return true
+  }
+  return false
+}
+
+function pairsOf(lines: readonly string[]): [string, string][] {
+  return lines.flatMap((name, at): [string, string][] => (at % 2 === 0 ? [[name, lines[at + 1] as string]] : []))
 }

@@ -1,23 +1,78 @@
-import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { ServerResponse } from 'node:http'
+import type { Http2ServerResponse } from 'node:http2'
+import type { Admin } from '../admin/admin.js'
+import { LarderError } from '../config/error.js'
 import type { Engine } from '../engine/engine.js'
 import { ownReply, type Reply, stamp } from '../engine/reply.js'
 import type { Origin } from '../origin/origin.js'
-import { isRejection, type Rejection, readRequest } from '../policy/request.js'
+import { isRejection, type Rejection, type Request, readRequest } from '../policy/request.js'
 import type { Rule } from '../policy/rule.js'
-import { wireRequest } from './incoming.js'
-import { ResponseWriter } from './outgoing.js'
+import { type Incoming, isHttp2, wireRequest } from './incoming.js'
+import { ResponseWriter, type Writer } from './outgoing.js'
+import { Http2Writer } from './outgoing-http2.js'
+import { screen } from './screening.js'
+
+export type Outgoing = ServerResponse | Http2ServerResponse
+
+export interface ProxyOptions {
+  /** Answers `PURGE`, which otherwise goes to the origin like any unknown method. */
+  admin?: Pick<Admin, 'answerPurgeMethod'>
+  /** Hears of each reply that the engine does not make, and so has no event for. */
+  onOwnReply?(reply: Reply, incoming: Incoming, request?: Request): void
+}
+
+const BODY_CONSUMED =
+  'The request body was read before it reached larder.proxy(), so it cannot be forwarded. Mount the proxy ahead of any body parser.'
 
 export function rejectionReply({ status, reason, message }: Rejection): Reply {
   return stamp(ownReply(status, message, { forward: 'bypass', detail: reason }))
 }
 
-/** A `node:http` handler that answers from the cache, or else from the network. */
-export function createProxyHandler(engine: Engine, originFor: (rule: Rule) => Origin) {
-  return (incoming: IncomingMessage, response: ServerResponse): void => {
-    const client = new ResponseWriter(response)
-    const request = readRequest(wireRequest(incoming), engine.gateway)
-    const reply = isRejection(request) ? rejectionReply(request) : engine.respond(request, { client, originFor })
+export function writerFor(incoming: Incoming, response: Outgoing): Writer {
+  return isHttp2(incoming)
+    ? new Http2Writer(response as Http2ServerResponse)
+    : new ResponseWriter(response as ServerResponse)
+}
+
+/** A handler for `node:http` or `node:http2` that answers from the cache, or else from the network. */
+export function createProxyHandler(engine: Engine, originFor: (rule: Rule) => Origin, options: ProxyOptions = {}) {
+  const serve = createProxy(engine, originFor, options)
+  return (incoming: Incoming, response: Outgoing): void => serve(incoming, writerFor(incoming, response))
+}
+
+/** The same, for a listener that keeps hold of the writer. */
+export function createProxy(engine: Engine, originFor: (rule: Rule) => Origin, { admin, onOwnReply }: ProxyOptions) {
+  function own(reply: Reply, incoming: Incoming, request?: Request): Reply {
+    onOwnReply?.(reply, incoming, request)
+    return reply
+  }
+
+  function answer(incoming: Incoming, client: Writer): Reply | Promise<Reply> {
+    const request = screen(incoming) ?? readRequest(wireRequest(incoming), engine.gateway)
+    if (isRejection(request)) return own(rejectionReply(request), incoming)
+    if (request.method === 'PURGE' && admin) {
+      return admin.answerPurgeMethod(request).then((reply) => own(reply, incoming, request))
+    }
+    if (request.body === undefined || !(incoming.readableDidRead || incoming.readableEnded)) {
+      return engine.respond(request, { client, originFor })
+    }
+    const body = keptBody(incoming)
+    if (body) return engine.respond({ ...request, body }, { client, originFor })
+    engine.events.report(new LarderError('usage', BODY_CONSUMED), request)
+    return own(stamp(ownReply(500, BODY_CONSUMED, { forward: 'bypass', detail: 'internal-error' })), incoming, request)
+  }
+
+  return (incoming: Incoming, client: Writer): void => {
+    const reply = answer(incoming, client)
     if (reply instanceof Promise) void reply.then((settled) => client.send(settled))
     else client.send(reply)
   }
+}
+
+/** The very bytes that were sent, if a body parser kept them. What it parsed or inflated is no longer the same body. */
+function keptBody(incoming: Incoming & { rawBody?: unknown; body?: unknown }): Buffer | undefined {
+  const { rawBody, body, headers } = incoming
+  const kept = [rawBody, body].find((each) => Buffer.isBuffer(each))
+  if (kept === undefined || headers['content-encoding'] !== undefined) return undefined
+  return kept.length === Number(headers['content-length'] ?? kept.length) ? kept : undefined
 }

@@ -1,30 +1,49 @@
-import { once } from 'node:events'
-import { createServer } from 'node:http'
-import type { AddressInfo } from 'node:net'
+import type { Admin } from '../admin/admin.js'
 import type { Config } from '../config/config.js'
-import type { EngineOptions } from '../engine/engine.js'
-import { Core } from '../middleware/core.js'
-import { createProxyHandler } from '../middleware/proxy.js'
+import { LarderError } from '../config/error.js'
+import type { Core } from '../middleware/core.js'
+import { type Addresses, Instance, type InstanceOptions } from './instance.js'
+import { createLogger, type Logger } from './log/logger.js'
+import { createReloader } from './reloader.js'
+import { type Reloaded, readSettings } from './settings.js'
 
-export interface RunningServer {
-  url: string
-  core: Core
-  close(): Promise<void>
+export interface ServerOptions extends Pick<InstanceOptions, 'now' | 'patience' | 'lane'> {
+  /** Gives the config as it now stands, or throws. Without it, a reload rereads only the certificate. */
+  reread?: (() => Config) | undefined
+  logger?: Logger | undefined
 }
 
-/** Listens as the config says, and serves from a new cache. */
-export async function startServer(config: Config, options: EngineOptions = {}): Promise<RunningServer> {
-  const core = new Core(config, options)
-  const server = createServer({ maxHeaderSize: 64 * 1024 }, createProxyHandler(core.engine, core.originFor))
-  await once(server.listen(config.listen.port, config.listen.host), 'listening')
-  const { address, port } = server.address() as AddressInfo
-  return {
-    url: `http://${address}:${port}`,
-    core,
-    async close() {
-      server.close()
-      server.closeAllConnections()
-      await core.close()
-    },
+/** A proxy that is listening, in one process or in several. */
+export interface Service extends Addresses {
+  /** If it rejects, nothing has changed. */
+  reload(): Promise<Reloaded>
+  /** Lets requests under way finish, for at most `drainMs`, and then releases everything. */
+  close(drainMs?: number): Promise<void>
+}
+
+export interface RunningServer extends Service {
+  core: Core
+  admin: Admin
+}
+
+/** Listens as the config says, and serves from a new cache, in this process. */
+export async function startServer(config: Config, options: ServerOptions = {}): Promise<RunningServer> {
+  if (config.workers > 1) {
+    throw new LarderError(
+      'config',
+      'workers: the library serves from the process that calls it. Leave this out, or run the `larder` command, which starts workers.',
+    )
   }
+  if (config.origin === undefined) {
+    throw new LarderError(
+      'config',
+      'origin: is required. Give the address of your server, such as "http://127.0.0.1:3000".',
+    )
+  }
+  const { reread, logger = createLogger(config.log), ...rest } = options
+  const running = (): Config => instance.core.config
+  const reload = createReloader({ reread: reread ?? running, running, logger, apply: (next) => instance.apply(next) })
+  const instance: Instance = new Instance(readSettings(config), { ...rest, logger, reload: reread && reload })
+  const { core, admin } = instance
+  return { ...(await instance.listen()), core, admin, reload, close: (drainMs) => instance.close(drainMs) }
 }

@@ -1,0 +1,89 @@
+import type { Http2ServerResponse, OutgoingHttpHeaders } from 'node:http2'
+import { finished, Readable } from 'node:stream'
+import type { Reply } from '../engine/reply.js'
+import { Fields } from '../http/fields.js'
+import { withoutHopByHop } from '../http/hop-by-hop.js'
+import { discard, type ResponseHead } from '../http/message.js'
+import { Cancellation } from '../origin/origin.js'
+import { isEventStream, type Writer } from './outgoing.js'
+
+/** All that is written counts against a session's memory until it is sent, and a full session refuses new streams. */
+const LARGEST_WRITE = 64 * 1024
+
+/** The client at the other end of an HTTP/2 stream. */
+export class Http2Writer implements Writer {
+  readonly gone = new Cancellation()
+  #streamed: Reply | undefined
+  readonly #response: Http2ServerResponse
+
+  constructor(response: Http2ServerResponse) {
+    this.#response = response
+    response.stream.once('aborted', () => this.gone.cancel())
+  }
+
+  get endless(): boolean {
+    return this.#streamed !== undefined && isEventStream(this.#streamed)
+  }
+
+  inform({ status, headers }: ResponseHead): void {
+    const { stream } = this.#response
+    if (stream.closed || stream.destroyed || stream.headersSent || status === 101) return
+    stream.additionalHeaders({ ...http2Headers(headers.lines), ':status': status })
+  }
+
+  send(reply: Reply): void {
+    const response = this.#response
+    const { status, headers, body } = reply
+    if (this.gone.cancelled || response.stream.destroyed) {
+      discard(body)
+      return
+    }
+    try {
+      response.writeHead(status, http2Headers(headers))
+    } catch (error) {
+      discard(body)
+      response.destroy(error as Error)
+      return
+    }
+    if (!Buffer.isBuffer(body)) this.#stream(reply, body)
+    else if (body.length > LARGEST_WRITE) this.#stream(reply, Readable.from(slices(body)))
+    else this.#end(reply, body)
+  }
+
+  #stream(reply: Reply, body: Readable): void {
+    const response = this.#response
+    this.#streamed = reply
+    // Node.js has already ended the stream of a response that can have no body.
+    if (response.stream.writableEnded) {
+      body.destroy()
+      response.end()
+      return
+    }
+    this.gone.onCancel(() => body.destroy())
+    body.pipe(response.stream, { end: false })
+    finished(body, (error) => (error ? response.destroy(error) : this.#end(reply)))
+  }
+
+  #end({ trailers }: Reply, body?: Buffer): void {
+    const response = this.#response
+    try {
+      if (trailers) response.addTrailers(http2Headers(trailers()))
+    } catch {
+      // A trailer that is not valid HTTP is left out; the body is whole without it.
+    }
+    if (body?.length) response.end(body)
+    else response.end()
+  }
+}
+
+/** RFC 9113 §8.2.2 forbids connection headers, and Node.js throws at a second line of many others. */
+function http2Headers(lines: readonly string[]): OutgoingHttpHeaders {
+  const fields = withoutHopByHop(new Fields(lines))
+  const headers: OutgoingHttpHeaders = fields.toObject()
+  if (fields.has('set-cookie')) headers['set-cookie'] = fields.all('set-cookie')
+  return headers
+}
+
+function* slices(body: Buffer): Generator<Buffer> {
+  for (let at = 0; at < body.length; at += LARGEST_WRITE) yield body.subarray(at, at + LARGEST_WRITE)
+}

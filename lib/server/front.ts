@@ -1,0 +1,61 @@
+import type { IncomingMessage } from 'node:http'
+import type { Duplex } from 'node:stream'
+import type { Reply } from '../engine/reply.js'
+import type { Core } from '../middleware/core.js'
+import { type Incoming, wireRequest } from '../middleware/incoming.js'
+import type { Writer } from '../middleware/outgoing.js'
+import { createProxy, type ProxyOptions, rejectionReply } from '../middleware/proxy.js'
+import { refusal, screen } from '../middleware/screening.js'
+import { formatCacheStatus, type Outcome } from '../policy/reasons.js'
+import { isRejection, type Rejection, type Request, readRequest } from '../policy/request.js'
+import { endWith } from './last-reply.js'
+
+export const NO_CONNECT = refusal(501, 'This is a reverse proxy: it does not take CONNECT.')
+export const UNKNOWN_EXPECTATION = refusal(417, 'The only expectation supported is 100-continue.')
+
+const UPGRADE: Outcome = { forward: 'bypass', detail: 'upgrade' }
+
+export interface FrontOptions {
+  admin: ProxyOptions['admin']
+  /** Hears of each answer that the engine does not make. With no `incoming`, the request could not be parsed. */
+  onOwnReply(reply: Pick<Reply, 'status' | 'outcome'>, incoming?: Incoming, request?: Request): void
+}
+
+/** What the public listener does with a request, whichever protocol brought it. */
+export class Front {
+  readonly serve: (incoming: Incoming, client: Writer) => void
+  readonly #core: Core
+  readonly #onOwnReply: FrontOptions['onOwnReply']
+
+  constructor(core: Core, options: FrontOptions) {
+    this.#core = core
+    this.#onOwnReply = options.onOwnReply
+    this.serve = createProxy(core.engine, core.originFor, options)
+  }
+
+  refuse(rejection: Rejection, incoming?: Incoming): Reply {
+    const reply = rejectionReply(rejection)
+    this.#onOwnReply(reply, incoming)
+    return reply
+  }
+
+  /** Joins a WebSocket handshake, and the connection behind it, to the origin of its rule. Never rejects. */
+  async tunnel(incoming: IncomingMessage, socket: Duplex, head: Buffer): Promise<void> {
+    const { engine, originFor } = this.#core
+    const request = screen(incoming) ?? readRequest(wireRequest(incoming), engine.gateway)
+    if (isRejection(request)) return endWith(socket, this.refuse(request, incoming))
+    const { host, target, sender } = request
+    const rule = engine.rules.match(host, target)
+    const addedHeaders = ['Via', '1.1 larder', 'Cache-Status', formatCacheStatus(UPGRADE)]
+    try {
+      const handshake = { incoming, socket, head, target, headers: sender.forwarded, addedHeaders }
+      const { status, error } = await originFor(rule).tunnel(handshake)
+      if (error) engine.events.report(error, request)
+      engine.figures.of(rule).countReply({ outcome: UPGRADE })
+      this.#onOwnReply({ status, outcome: UPGRADE }, incoming, request)
+    } catch (error) {
+      engine.events.report(error, request)
+      socket.destroy()
+    }
+  }
+}

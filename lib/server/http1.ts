@@ -1,0 +1,205 @@
+import type { IncomingMessage, Server, ServerResponse } from 'node:http'
+import type { Socket } from 'node:net'
+import { Fields } from '../http/fields.js'
+import { wireRequest } from '../middleware/incoming.js'
+import { ResponseWriter } from '../middleware/outgoing.js'
+import { HEAD_TOO_LARGE, refusal } from '../middleware/screening.js'
+import type { Rejection } from '../policy/request.js'
+import { type Front, NO_CONNECT, UNKNOWN_EXPECTATION } from './front.js'
+import { endWith, formatHead } from './last-reply.js'
+
+/** What is going on on one connection. */
+interface Line {
+  /** The responses not yet sent, oldest first. Only the first is being worked on. */
+  queue: ServerResponse[]
+  writer: ResponseWriter | undefined
+  /** What to do once the queue is empty. Node.js parses no further request on this connection until then. */
+  afterwards: (() => void) | undefined
+  /** Nothing more that it sends is to be served. */
+  refused: boolean
+}
+
+/** Pipelined requests are served one at a time. Past this many waiting, the connection is wound up. */
+const LONGEST_QUEUE = 1024
+const QUEUE_FULL = refusal(503, `More than ${LONGEST_QUEUE} pipelined requests were waiting.`)
+
+/** How long a client that has closed its side is kept while there is nothing to send it. */
+const HALF_CLOSED_MS = { beforeResponse: 2000, duringResponse: 250 }
+
+const PARSER_REFUSALS: Record<string, Rejection> = {
+  HPE_HEADER_OVERFLOW: HEAD_TOO_LARGE,
+  HPE_CHUNK_EXTENSIONS_OVERFLOW: refusal(413, 'The chunk extensions are too large.'),
+  ERR_HTTP_REQUEST_TIMEOUT: refusal(408, 'The request line and its headers did not arrive in time.'),
+}
+
+const ignore = () => {}
+
+/** HTTP/1 on a server of `node:http` or `node:https`: everything that Node.js would otherwise decide by itself. */
+export class Http1Service {
+  readonly #front: Front
+  readonly #lines = new Map<Socket, Line>()
+  /** Has Node.js start parsing a connection. */
+  readonly #parse: (socket: Socket) => void
+  #draining = false
+
+  /** `opening` is the event at which the server does that. */
+  constructor(server: Server, front: Front, opening: 'connection' | 'secureConnection') {
+    this.#front = front
+    const [parse] = server.listeners(opening)
+    this.#parse = (socket) => parse?.call(server, socket)
+    // No limit but the size of the head: lines past a count would be dropped, yet still frame the request.
+    server.maxHeadersCount = 0
+    // Otherwise Node.js drops the request of a client that closes its side after sending it.
+    Object.assign(server, { httpAllowHalfOpen: true })
+
+    server.on('request', (incoming, response) => this.#enqueue(incoming, response))
+    server.on('checkExpectation', (incoming, response) => this.#enqueue(incoming, response, UNKNOWN_EXPECTATION))
+    server.on('clientError', (error, socket) => this.#onClientError(error, socket as Socket))
+    server.on('upgrade', (incoming, socket, head) => this.#onUpgrade(incoming, socket as Socket, head))
+    server.on('connect', (incoming, socket) => {
+      socket.on('error', ignore)
+      this.#afterQueue(socket as Socket, () => endWith(socket, front.refuse(NO_CONNECT, incoming)))
+    })
+  }
+
+  /** Whether any response is under way that will end by itself. */
+  get busy(): boolean {
+    return [...this.#lines.values()].some(({ queue, writer }) => queue.length > 0 && !writer?.endless)
+  }
+
+  /** From now on, responses tell their clients not to use the connection again. */
+  drain(): void {
+    this.#draining = true
+    for (const { queue } of this.#lines.values()) {
+      const last = queue.at(-1)
+      if (last && !last.headersSent) last.shouldKeepAlive = false
+    }
+  }
+
+  #lineOf(socket: Socket): Line {
+    const known = this.#lines.get(socket)
+    if (known) return known
+    const line: Line = { queue: [], writer: undefined, afterwards: undefined, refused: false }
+    if (socket.destroyed) return line
+    this.#lines.set(socket, line)
+    socket.once('close', () => this.#lines.delete(socket))
+    socket.once('end', () => dropWhenQuiet(socket, line))
+    return line
+  }
+
+  #enqueue(incoming: IncomingMessage, response: ServerResponse, rejection?: Rejection): void {
+    const line = this.#lineOf(incoming.socket)
+    if (line.refused) return
+    const { queue } = line
+    queue.push(response)
+    response.on('finish', () => this.#advance(incoming.socket, line))
+    if (this.#draining || queue.length > LONGEST_QUEUE) response.shouldKeepAlive = false
+    // Node.js stops reading a connection whose answers pile up, so these refusals are also what bounds the queue.
+    if (queue.length > LONGEST_QUEUE) rejection = QUEUE_FULL
+    if (rejection) new ResponseWriter(response).send(this.#front.refuse(rejection, incoming))
+    else if (queue.length === 1) this.#serve(line, response)
+  }
+
+  #serve(line: Line, response: ServerResponse): void {
+    line.writer = new ResponseWriter(response)
+    this.#front.serve(response.req, line.writer)
+  }
+
+  #advance(socket: Socket, line: Line): void {
+    line.queue.shift()
+    line.writer = undefined
+    if (!socket.writable) return
+    const [next] = line.queue
+    const { afterwards } = line
+    if (next) {
+      if (!next.writableEnded) this.#serve(line, next)
+    } else if (afterwards) {
+      line.afterwards = undefined
+      afterwards()
+    }
+  }
+
+  /** Answers go out in the order of their requests, also those that are written straight to the socket. */
+  #afterQueue(socket: Socket, action: () => void): void {
+    const line = this.#lineOf(socket)
+    if (line.queue.length === 0) action()
+    else line.afterwards = action
+  }
+
+  #onClientError({ code = '', reason }: Error & { code?: string; reason?: string }, socket: Socket): void {
+    const rejection =
+      PARSER_REFUSALS[code] ??
+      (code.startsWith('HPE_') ? refusal(400, `The request is not valid HTTP: ${reason}.`) : undefined)
+    if (rejection === undefined) {
+      socket.destroy()
+      return
+    }
+    const line = this.#lineOf(socket)
+    if (line.refused) return
+    line.refused = true
+    const last = line.queue.at(-1)
+    if (last && !last.req.complete) {
+      // The fault is in a body. If that is on its way to the origin, it must break off there.
+      if (line.queue.length > 1) line.queue.pop()
+      else {
+        if (!last.headersSent) endWith(socket, this.#front.refuse(rejection, last.req))
+        socket.destroySoon()
+        return
+      }
+    }
+    this.#afterQueue(socket, () => endWith(socket, this.#front.refuse(rejection)))
+  }
+
+  #onUpgrade(incoming: IncomingMessage, socket: Socket, head: Buffer): void {
+    socket.on('error', ignore)
+    const { refused, queue } = this.#lineOf(socket)
+    if (refused) return
+    // Node.js has let go of the socket, and no longer tells an earlier response when to write on.
+    const wake = () => queue[0]?.emit('drain')
+    socket.on('drain', wake)
+    this.#afterQueue(socket, () => {
+      socket.off('drain', wake)
+      // An earlier response may have set the keep-alive timer.
+      socket.setTimeout(0)
+      if (isWebSocketHandshake(incoming)) void this.#front.tunnel(incoming, socket, head)
+      else this.#declineUpgrade(incoming, socket, head)
+    })
+  }
+
+  /** Node.js stopped parsing at the head. It gets that head again without `Upgrade`, and so reads any body too. */
+  #declineUpgrade({ method, url, httpVersion, rawHeaders }: IncomingMessage, socket: Socket, rest: Buffer): void {
+    if (!socket.readable) {
+      socket.destroy()
+      return
+    }
+    const { lines } = new Fields(rawHeaders).with('upgrade', undefined)
+    const head = Buffer.from(formatHead(`${method} ${url} HTTP/${httpVersion}`, lines), 'latin1')
+    socket.off('error', ignore)
+    this.#parse(socket)
+    // With a 'data' listener, it reads the stream and not the descriptor, and so cannot overtake what is put back.
+    socket.on('data', ignore).off('data', ignore)
+    socket.unshift(Buffer.concat([head, rest]))
+  }
+}
+
+function isWebSocketHandshake(incoming: IncomingMessage): boolean {
+  const { method, httpVersion, headers } = incoming
+  const asks = method === 'GET' && httpVersion === '1.1' && headers.upgrade?.toLowerCase() === 'websocket'
+  return asks && wireRequest(incoming).body === undefined
+}
+
+/**
+ * A client that has left looks like one that has only closed its sending side, until a write to it fails.
+ * So it is served for as long as there is something to write, and a quiet origin request does not outlive it by much.
+ */
+function dropWhenQuiet(socket: Socket, { queue }: Line): void {
+  if (queue.length === 0 || socket.destroyed) return
+  let written = socket.bytesWritten
+  const look = () => {
+    if (socket.bytesWritten === written && socket.writableLength === 0) socket.destroy()
+    written = socket.bytesWritten
+  }
+  const { beforeResponse, duringResponse } = HALF_CLOSED_MS
+  const timer = setInterval(look, queue[0]?.headersSent ? duringResponse : beforeResponse).unref()
+  socket.once('close', () => clearInterval(timer))
+}

@@ -1,0 +1,92 @@
+import type { Server } from 'node:http'
+import { Admin, type AdminOptions } from '../admin/admin.js'
+import { LarderError } from '../config/error.js'
+import type { EngineOptions } from '../engine/engine.js'
+import { Core } from '../middleware/core.js'
+import { createAdminServer, drainAdminServer } from './admin-listener.js'
+import { Front } from './front.js'
+import { DRAIN_MS, PATIENCE, type Patience } from './limits.js'
+import { listen } from './listen.js'
+import { Listener } from './listener.js'
+import type { Logger } from './log/logger.js'
+import { ServerLog } from './log/server-log.js'
+import type { Settings } from './settings.js'
+
+export interface InstanceOptions extends EngineOptions, Pick<AdminOptions, 'reload' | 'askSiblings'> {
+  logger: Logger
+  patience?: Partial<Patience> | undefined
+  /** False leaves every request to `node:http`. */
+  lane?: boolean | undefined
+}
+
+export interface Addresses {
+  url: string
+  adminUrl: string | undefined
+}
+
+/** All that one process serves: a cache, with its public and admin listeners. */
+export class Instance {
+  readonly core: Core
+  readonly admin: Admin
+  readonly #log: ServerLog
+  readonly #listener: Listener
+  readonly #adminServer: Server
+  #url: string | undefined
+  #closing: Promise<void> | undefined
+
+  constructor({ config, certificate }: Settings, options: InstanceOptions) {
+    const { logger, patience, lane = true, reload, askSiblings, ...engineOptions } = options
+    this.core = new Core(config, engineOptions)
+    this.admin = new Admin(this.core, { reload, askSiblings, publicUrl: () => this.#url })
+    this.#log = new ServerLog(logger, this.core.engine.events, config)
+    const front = new Front(this.core, {
+      admin: this.admin,
+      onOwnReply: ({ status, outcome }, incoming, request) => this.#log.access({ status, outcome, incoming, request }),
+    })
+    this.#listener = new Listener(front, {
+      patience: { ...PATIENCE, ...patience },
+      certificate,
+      lane: lane ? this.core.engine : undefined,
+    })
+    this.#adminServer = createAdminServer(this.admin.handle)
+  }
+
+  /** If either address cannot be had, everything is closed again. */
+  async listen(): Promise<Addresses> {
+    const { config, engine } = this.core
+    await Promise.all([...engine.caches.values()].map((cache) => cache.ready()))
+    if (this.#closing) throw new LarderError('runtime', 'The server was closed before it could listen.')
+    try {
+      const url = `${config.tls ? 'https' : 'http'}://${await listen(this.#listener.server, config.listen, 'proxy')}`
+      this.#url = url
+      const adminAddress = config.admin && (await listen(this.#adminServer, config.admin.listen, 'admin API'))
+      // Such as running out of file descriptors.
+      for (const server of [this.#listener.server, this.#adminServer]) {
+        server.on('error', (error) => engine.events.report(error))
+      }
+      return { url, adminUrl: adminAddress ? `http://${adminAddress}` : undefined }
+    } catch (error) {
+      await this.close(0)
+      throw error
+    }
+  }
+
+  /** Takes settings that need no restart. If it rejects, nothing has changed. */
+  async apply({ config, certificate }: Settings): Promise<void> {
+    await this.core.configure(config)
+    if (certificate) this.#listener.secure?.useCertificate(certificate)
+    if (!this.#closing) this.#log.configure(config)
+  }
+
+  close(drainMs = DRAIN_MS): Promise<void> {
+    this.#closing ??= this.#close(drainMs)
+    return this.#closing
+  }
+
+  async #close(drainMs: number): Promise<void> {
+    await Promise.all([this.#listener.drain(drainMs), drainAdminServer(this.#adminServer, drainMs)])
+    this.#log.close()
+    this.admin.close()
+    await this.core.close()
+  }
+}

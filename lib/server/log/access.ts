@@ -1,0 +1,44 @@
+import type { Reply } from '../../engine/reply.js'
+import { plainAddress } from '../../http/address.js'
+import { pathOf, queryOf } from '../../http/target.js'
+import type { Incoming } from '../../middleware/incoming.js'
+import { formatCacheStatus } from '../../policy/reasons.js'
+import type { Request } from '../../policy/request.js'
+import type { Logger } from './logger.js'
+
+export interface Access extends Pick<Reply, 'status' | 'outcome'> {
+  request?: Request | undefined
+  /** All that is known of a request which was refused. */
+  incoming?: Incoming | undefined
+  rule?: { name: string }
+  milliseconds?: number
+}
+
+/** Keeps a line within what a pipe writes in one piece, so that the lines of workers do not mix. */
+const LONGEST_PATH = 1024
+
+/** A target as it may be logged. Any value in a query, or after a ";" in a path, could be a secret. */
+export function loggablePath(target: string): string {
+  const path = pathOf(target).replace(/;[^/]*/g, ';')
+  const names = queryOf(target)
+    ?.split('&')
+    .map((parameter) => parameter.slice(0, parameter.indexOf('=') + 1).replace(/^.{33,}$/s, ''))
+  return (names ? `${path}?${names.join('&')}` : path).slice(0, LONGEST_PATH)
+}
+
+export function logAccess(logger: Logger, { request, incoming, rule, status, outcome, milliseconds }: Access): void {
+  // The target of a refused request may be a URL with a password.
+  const target = request?.target ?? (incoming?.url?.startsWith('/') ? incoming.url : undefined)
+  const peer = incoming?.socket.remoteAddress
+  const fields = {
+    method: request?.method ?? incoming?.method,
+    host: request?.host,
+    path: target && loggablePath(target),
+    status,
+    cache: formatCacheStatus(outcome),
+    ms: milliseconds && Math.round(milliseconds * 10) / 10,
+    rule: rule?.name,
+    client: request?.sender.hop.client ?? (peer && plainAddress(peer)),
+  }
+  logger.info(fields, 'request')
+}

@@ -1,0 +1,67 @@
+import type { Config } from '../../config/config.js'
+import type { EngineEvents } from '../../engine/events.js'
+import { type Access, logAccess, loggablePath } from './access.js'
+import { CureLog } from './cures.js'
+import type { Logger } from './logger.js'
+import { ProblemLog } from './problems.js'
+
+/** Writes an engine's events to the log. It listens only to those that the config has it log. */
+export class ServerLog {
+  readonly #logger: Logger
+  readonly #accessLogger: Logger
+  readonly #events: EngineEvents
+  readonly #problems: ProblemLog
+  #logsAccess = false
+  #subscriptions: (() => void)[] = []
+
+  constructor(logger: Logger, events: EngineEvents, config: Config) {
+    this.#logger = logger
+    // The access log has a switch of its own, and is written at every level but "silent".
+    this.#accessLogger = logger.child({}, { level: 'info' })
+    this.#events = events
+    this.#problems = new ProblemLog(logger)
+    this.configure(config)
+  }
+
+  configure({ log }: Config): void {
+    const logger = this.#logger
+    const events = this.#events
+    this.#unsubscribe()
+    logger.level = log.level
+    this.#logsAccess = log.access && log.level !== 'silent'
+    this.#subscriptions = [
+      events.on('error', ({ error, request }) => this.#problems.report(error, request)),
+      events.on('recovery', ({ message }) => logger.info(message)),
+    ]
+    if (this.#logsAccess) this.#subscriptions.push(events.on('answer', (answer) => this.access(answer)))
+    if (logger.isLevelEnabled('warn')) {
+      const cures = new CureLog(logger)
+      this.#subscriptions.push(
+        events.on('answer', (answer) => cures.note(answer)),
+        events.on('abandon', (miss) => cures.note(miss)),
+      )
+    }
+    if (logger.isLevelEnabled('debug')) {
+      for (const name of ['store', 'expire', 'evict'] as const) {
+        this.#subscriptions.push(
+          events.on(name, ({ cache, entry }) =>
+            logger.debug({ cache, host: entry.host, path: loggablePath(entry.target) }, name),
+          ),
+        )
+      }
+    }
+  }
+
+  access(answer: Access): void {
+    if (this.#logsAccess) logAccess(this.#accessLogger, answer)
+  }
+
+  close(): void {
+    this.#unsubscribe()
+    this.#problems.flush()
+  }
+
+  #unsubscribe(): void {
+    for (const stop of this.#subscriptions.splice(0)) stop()
+  }
+}

@@ -1,0 +1,46 @@
+import type { Config } from '../config/config.js'
+import { type ConfigFlags, loadConfig } from '../config/load.js'
+import { createLogger, type Logger } from './log/logger.js'
+import type { Service } from './start.js'
+
+export interface RunOptions {
+  config: Config
+  /** Where the config came from, for reloads. With no file, a reload looks for the default one. */
+  file: string | undefined
+  flags: ConfigFlags
+}
+
+/** Runs the proxy as a process's whole job. It resolves once SIGTERM or SIGINT has drained it. */
+export async function runServer({ config, file, flags }: RunOptions): Promise<void> {
+  const logger = createLogger(config.log)
+  const reread = () => loadConfig({ file, flags }).config
+  let stopping = false
+  // The handlers stay for good: a terminal and `npm` each pass the same signal on, and the second must not kill.
+  const stopSignal = new Promise((resolve) => process.on('SIGTERM', resolve).on('SIGINT', resolve))
+  process.on('SIGHUP', () => {
+    // A reload logs its own failure.
+    if (!stopping) starting.then((service) => service.reload()).catch(() => {})
+  })
+
+  const starting: Promise<Service> =
+    config.workers > 1
+      ? import('./workers/primary.js').then(({ startWorkers }) => startWorkers(config, { reread, logger }))
+      : import('./start.js').then(({ startServer }) => startServer(config, { reread, logger }))
+  const service = await starting
+  announce(logger, service, config)
+
+  const signal = await stopSignal
+  stopping = true
+  logger.info(`Stopping on ${signal}, once the requests under way have finished`)
+  await service.close()
+  logger.info('Stopped')
+}
+
+function announce(logger: Logger, { url, adminUrl }: Service, { origin, workers, tls }: Config): void {
+  const lines = [
+    `Larder is listening on ${url}${workers > 1 ? ` with ${workers} workers` : ''}, in front of ${origin?.socketPath ?? origin?.urls.join(', ')}`,
+    adminUrl && `Dashboard and admin API: ${adminUrl}`,
+    `Try this twice, and read Cache-Status: curl -${tls ? 'k' : ''}I ${url}/`,
+  ]
+  logger.info({ url, adminUrl, workers }, lines.filter(Boolean).join('\n'))
+}

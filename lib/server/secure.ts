@@ -1,0 +1,101 @@
+import type { ServerOptions } from 'node:http'
+import {
+  createServer as createHttp2Server,
+  type Http2ServerRequest,
+  type Http2ServerResponse,
+  type ServerHttp2Session,
+} from 'node:http2'
+import { createServer, type Server } from 'node:https'
+import type { TLSSocket } from 'node:tls'
+import { Http2Writer } from '../middleware/outgoing-http2.js'
+import { LARGEST_REQUEST_HEAD } from '../middleware/screening.js'
+import type { Rejection } from '../policy/request.js'
+import type { Certificate } from './certificate.js'
+import { type Front, NO_CONNECT, UNKNOWN_EXPECTATION } from './front.js'
+import type { Patience } from './limits.js'
+
+export interface SecureOptions {
+  certificate: Certificate
+  patience: Patience
+  http1: ServerOptions
+}
+
+/**
+ * TLS, and HTTP/2 for the clients that choose it. The others stay with a real `node:https` server,
+ * since the HTTP/1 fallback of `node:http2` takes few of its options. Browsers open WebSockets over HTTP/1.1.
+ */
+export class SecureService {
+  readonly server: Server
+  readonly #front: Front
+  readonly #patience: Patience
+  readonly #sessions = new Set<ServerHttp2Session>()
+  readonly #writers = new Set<Http2Writer>()
+  #draining = false
+
+  constructor(front: Front, { certificate, patience, http1 }: SecureOptions) {
+    this.#front = front
+    this.#patience = patience
+    const http2 = createHttp2Server({
+      // Beyond Larder's own limit, so that a head which is somewhat too large gets a 431 and not a reset.
+      settings: { maxConcurrentStreams: 128, maxHeaderListSize: 2 * LARGEST_REQUEST_HEAD },
+      maxHeaderListPairs: 2000,
+      maxSendHeaderBlockLength: 256 * 1024,
+      maxSessionMemory: 64,
+    })
+    http2.on('session', (session) => this.#onSession(session))
+    http2.on('request', (request, response) => this.#serve(request, response))
+    http2.on('connect', (request, response) => this.#serve(request, response, NO_CONNECT))
+    http2.on('checkExpectation', (request, response) => this.#serve(request, response, UNKNOWN_EXPECTATION))
+
+    const server = createServer({
+      ...http1,
+      ...certificate,
+      ALPNProtocols: ['h2', 'http/1.1', 'http/1.0'],
+      handshakeTimeout: patience.head,
+    })
+    const [parseHttp1] = server.listeners('secureConnection')
+    server.removeAllListeners('secureConnection').on('secureConnection', (socket: TLSSocket) => {
+      if (socket.alpnProtocol === 'h2') http2.emit('connection', socket)
+      else parseHttp1?.call(server, Object.assign(socket, { allowHalfOpen: true }))
+    })
+    this.server = server
+  }
+
+  /** For new connections. */
+  useCertificate(certificate: Certificate): void {
+    this.server.setSecureContext(certificate)
+  }
+
+  /** Whether any HTTP/2 response is under way that will end by itself. */
+  get busy(): boolean {
+    return [...this.#writers].some((writer) => !writer.endless)
+  }
+
+  /** Tells HTTP/2 clients to open no more streams. */
+  drain(): void {
+    this.#draining = true
+    for (const session of this.#sessions) session.close()
+  }
+
+  #onSession(session: ServerHttp2Session): void {
+    this.#sessions.add(session)
+    session.once('close', () => this.#sessions.delete(session))
+    // Streams that are open, but quiet, go on.
+    session.setTimeout(this.#patience.idle, () => session.close())
+    if (this.#draining) session.close()
+  }
+
+  #serve(request: Http2ServerRequest, response: Http2ServerResponse, rejection?: Rejection): void {
+    const { stream } = response
+    const writer = new Http2Writer(response)
+    this.#writers.add(writer)
+    stream.once('close', () => this.#writers.delete(writer))
+    // A client can stop reading one stream, by flow control, while its connection stays lively.
+    stream.setTimeout(this.#patience.send)
+    stream.on('timeout', () => {
+      if (stream.writableLength > 0) stream.destroy(new Error('The client stopped reading.'))
+    })
+    if (rejection) writer.send(this.#front.refuse(rejection, request))
+    else this.#front.serve(request, writer)
+  }
+}

@@ -1,0 +1,57 @@
+import { isDeepStrictEqual } from 'node:util'
+import type { CacheConfig, Config } from '../config/config.js'
+import { isLoopback } from '../http/address.js'
+import { type Certificate, readCertificate } from './certificate.js'
+
+/** A config with the files that it names, read once, so that every worker runs on the same. */
+export interface Settings {
+  config: Config
+  certificate: Certificate | undefined
+}
+
+export interface Reloaded {
+  /** The settings that changed, but keep their running values until a restart. */
+  restartNeeded: string[]
+}
+
+export function readSettings(config: Config): Settings {
+  return { config, certificate: readCertificate(config) }
+}
+
+/** The part of a new config that a running server can take. */
+export function reconcile(running: Config, wanted: Config): Reloaded & { config: Config } {
+  const restartNeeded: string[] = []
+  const keep = <Value>(name: string, old: Value, asked: Value): Value => {
+    if (!isDeepStrictEqual(old, asked)) restartNeeded.push(name)
+    return old
+  }
+  const keepCache = (name: string, cache: CacheConfig): CacheConfig => {
+    const old = Object.hasOwn(running.caches, name) ? running.caches[name] : undefined
+    if (old === undefined) return cache
+    return {
+      ...cache,
+      eviction: keep(`caches.${name}.eviction`, old.eviction, cache.eviction),
+      disk: keep(`caches.${name}.disk`, old.disk, cache.disk),
+      redis: keep(`caches.${name}.redis`, old.redis, cache.redis),
+      keyv: keep(`caches.${name}.keyv`, old.keyv, cache.keyv),
+    }
+  }
+  const keepAdmin = (): Config['admin'] => {
+    if (!running.admin || !wanted.admin) return keep('admin', running.admin, wanted.admin)
+    const listen = keep('admin.listen', running.admin.listen, wanted.admin.listen)
+    // The new config may do without a token because it moves to loopback, which has not happened yet.
+    const exposed = wanted.admin.token === undefined && !isLoopback(listen.host ?? '')
+    const token = exposed ? keep('admin.token', running.admin.token, undefined) : wanted.admin.token
+    return { ...wanted.admin, listen, token }
+  }
+  const caches = Object.entries(wanted.caches).map(([name, cache]) => [name, keepCache(name, cache)])
+  const config: Config = {
+    ...wanted,
+    listen: keep('listen', running.listen, wanted.listen),
+    admin: keepAdmin(),
+    workers: keep('workers', running.workers, wanted.workers),
+    tls: running.tls && wanted.tls ? wanted.tls : keep('tls', running.tls, wanted.tls),
+    caches: Object.fromEntries(caches),
+  }
+  return { config, restartNeeded }
+}

@@ -1,0 +1,183 @@
+import cluster from 'node:cluster'
+import { fileURLToPath } from 'node:url'
+import type { Question } from '../../admin/admin.js'
+import type { Snapshot } from '../../admin/stats.js'
+import type { Config } from '../../config/config.js'
+import type { PurgeResult } from '../../store/cache.js'
+import type { Addresses } from '../instance.js'
+import { DRAIN_MS } from '../limits.js'
+import type { Logger } from '../log/logger.js'
+import { createReloader } from '../reloader.js'
+import { type Reloaded, readSettings, type Settings } from '../settings.js'
+import type { Service } from '../start.js'
+import type { PurgeOrder } from './channel.js'
+import { DepartedFigures } from './departed.js'
+import { Member } from './member.js'
+
+export interface PrimaryOptions {
+  reread(): Config
+  logger: Logger
+}
+
+/** A worker that ends sooner than this makes the next one wait twice as long. */
+const STEADY_AFTER_MS = 10_000
+const RESTART_DELAY_MS = { least: 100, most: 10_000 }
+/** What a worker gets beyond the drain, to close its tiers. */
+const EXIT_MS = 1500
+
+/** Resolves once every worker is listening. If one cannot, none is left running. */
+export async function startWorkers(config: Config, options: PrimaryOptions): Promise<Service> {
+  // Workers accept for themselves. A connection that the primary hands to a stopped or dying one is never closed.
+  cluster.schedulingPolicy = cluster.SCHED_NONE
+  // "advanced" can carry the Infinity of a lifetime.
+  cluster.setupPrimary({
+    exec: fileURLToPath(new URL('worker.js', import.meta.url)),
+    args: [],
+    serialization: 'advanced',
+  })
+  const primary = new Primary(readSettings(config), options)
+  return { ...(await primary.start()), reload: primary.reload, close: () => primary.close() }
+}
+
+/** Keeps the workers running, and carries purges, questions and reloads between them. */
+class Primary {
+  readonly reload: () => Promise<Reloaded>
+  readonly #members = new Set<Member>()
+  readonly #departed = new DepartedFigures()
+  readonly #logger: Logger
+  #settings: Settings
+  readonly #restartTimers = new Set<NodeJS.Timeout>()
+  #closing = false
+
+  constructor(settings: Settings, { reread, logger }: PrimaryOptions) {
+    this.#settings = settings
+    this.#logger = logger
+    const running = () => this.#settings.config
+    this.reload = createReloader({ reread, running, logger, apply: (next) => this.#apply(next) })
+  }
+
+  async start(): Promise<Addresses> {
+    const members = Array.from({ length: this.#settings.config.workers }, () => this.#fork())
+    try {
+      const [addresses] = await Promise.all(members.map((member) => member.listening))
+      for (const member of members) this.#replaceWhenEnded(member, 0)
+      return addresses as Addresses
+    } catch (error) {
+      await Promise.all(members.map((member) => member.kill('was not needed')))
+      throw error
+    }
+  }
+
+  async close(): Promise<void> {
+    this.#closing = true
+    for (const timer of this.#restartTimers) clearTimeout(timer)
+    const members = [...this.#members]
+    const killAll = () => members.map((member) => member.kill('did not stop in time'))
+    const deadline = setTimeout(killAll, DRAIN_MS + EXIT_MS)
+    for (const member of members) {
+      if (member.state === 'loading') void member.kill('was not needed')
+      // It exits instead of answering.
+      else member.channel.call('stop', null).catch(() => {})
+    }
+    await Promise.all(members.map((member) => member.ended))
+    clearTimeout(deadline)
+  }
+
+  #fork(): Member {
+    const member: Member = new Member({
+      settings: () => this.#settings,
+      handlers: {
+        purgeSiblings: (order) => this.#purge(order, member),
+        askSiblings: (question) => this.#ask(question, member),
+        reload: this.reload,
+      },
+    })
+    this.#members.add(member)
+    void member.ended.then(() => {
+      this.#members.delete(member)
+      this.#departed.add(member)
+    })
+    return member
+  }
+
+  #replaceWhenEnded(member: Member, lastDelay: number): void {
+    const since = performance.now()
+    void member.ended.then((story) => {
+      if (this.#closing) return
+      const { least, most } = RESTART_DELAY_MS
+      const delay = performance.now() - since > STEADY_AFTER_MS ? least : Math.min(most, Math.max(least, lastDelay * 2))
+      this.#logger.error({ worker: member.pid }, `${story}. Another starts in ${delay} ms`)
+      const timer = setTimeout(() => {
+        this.#restartTimers.delete(timer)
+        const next = this.#fork()
+        this.#replaceWhenEnded(next, delay)
+        next.listening.then(
+          ({ url }) => this.#logger.info({ worker: next.pid }, `Worker ${next.pid} is listening on ${url}`),
+          (error: Error) => next.kill(`could not start (${error.message})`),
+        )
+      }, delay)
+      this.#restartTimers.add(timer)
+    })
+  }
+
+  /** Those that have a cache. One that is still loading starts empty, and on the settings of that moment. */
+  #started(except?: Member): Member[] {
+    return [...this.#members].filter((member) => member !== except && member.state !== 'loading')
+  }
+
+  /** Each sibling either applies the purge or is gone, so it is final either way. */
+  async #purge(order: PurgeOrder, asker: Member): Promise<PurgeResult> {
+    const counts = await Promise.all(
+      this.#started(asker).map((member) =>
+        member.channel
+          .call('purge', order)
+          .catch((error: Error) => member.kill(`could not apply a purge (${error.message})`).then(() => 0)),
+      ),
+    )
+    return { purged: counts.reduce((sum, count) => sum + count, 0), failures: [] }
+  }
+
+  async #ask(question: Question, asker: Member): Promise<unknown[]> {
+    const wantsFigures = question.kind === 'figures'
+    // The asker reports its own figures too, which have to be known here in case it ends.
+    const members = this.#started(wantsFigures ? undefined : asker)
+    const answers = await Promise.all(
+      members.map(async (member) => {
+        const answer = await member.channel.call('answer', question).catch(() => undefined)
+        if (wantsFigures && answer !== undefined) this.#departed.note(member, answer as Snapshot)
+        return answer
+      }),
+    )
+    for (const member of members) if (member.state === 'ended') this.#departed.add(member)
+    const living = members.flatMap((member, at) =>
+      member === asker || member.state === 'ended' || answers[at] === undefined ? [] : [answers[at]],
+    )
+    return wantsFigures ? [...living, ...this.#departed.snapshots] : living
+  }
+
+  /** One worker tries the settings first. Once it has taken them, every other does so too or is replaced. */
+  async #apply(settings: Settings): Promise<void> {
+    const first = await this.#tryOnOne(settings)
+    this.#settings = settings
+    this.#logger.level = settings.config.log.level
+    await Promise.all(
+      this.#started(first).map((member) =>
+        member.channel
+          .call('apply', settings)
+          .catch((error: Error) => member.kill(`could not take the new config (${error.message})`)),
+      ),
+    )
+  }
+
+  async #tryOnOne(settings: Settings): Promise<Member | undefined> {
+    for (const member of this.#started()) {
+      try {
+        await member.channel.call('apply', settings)
+        return member
+      } catch (error) {
+        if (member.state !== 'ended') throw error
+      }
+    }
+    return undefined
+  }
+}

@@ -1,0 +1,44 @@
+// The entry point of a worker process. It reads no config: the primary sends the one that is running.
+import { Instance } from '../instance.js'
+import { createLogger } from '../log/logger.js'
+import { Channel, type Port, type PrimaryCalls, type WorkerCalls } from './channel.js'
+
+/** The primary ends a sibling that hangs, so these matter only if the primary itself does. */
+const PURGE_TIMEOUT_MS = 20_000
+const QUESTION_TIMEOUT_MS = 65_000
+
+let instance: Instance | undefined
+
+const primary: Channel<WorkerCalls, PrimaryCalls> = new Channel<WorkerCalls, PrimaryCalls>(process as Port, {
+  async start(settings) {
+    // Made before any further message is read, so that no purge can slip between here and the first request.
+    instance = new Instance(settings, {
+      logger: createLogger(settings.config.log),
+      workers: settings.config.workers,
+      siblings: {
+        purge: (purge, cache) =>
+          primary
+            .call('purgeSiblings', { purge, cache }, PURGE_TIMEOUT_MS)
+            .catch((error: Error) => ({ purged: 0, failures: [`the other workers: ${error.message}`] })),
+      },
+      askSiblings: (question) => primary.call('askSiblings', question, QUESTION_TIMEOUT_MS).catch(() => []),
+      reload: () => primary.call('reload', null, QUESTION_TIMEOUT_MS),
+    })
+    return instance.listen()
+  },
+  apply: async (settings) => instance?.apply(settings),
+  purge: async ({ purge, cache }) => (await instance?.core.engine.purger.apply(purge, cache)) ?? 0,
+  answer: async (question) => instance?.admin.answer(question),
+  ping: async () => {},
+  stop,
+})
+
+async function stop(): Promise<void> {
+  await instance?.close()
+  process.exit(0)
+}
+
+// A terminal sends these to the whole group, and the primary acts on them. If that is killed, node:cluster ends this process.
+process.on('SIGINT', () => {}).on('SIGHUP', () => {})
+process.on('SIGTERM', () => void stop())
+void primary.call('hello', null)
