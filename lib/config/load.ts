@@ -4,18 +4,12 @@ import { type Config, resolveConfig, resolveRule } from './config.js'
 import { type ConfigDocument, parseDocument } from './document.js'
 import { LarderError } from './error.js'
 import { type ConfigSource, configError, formatPath, type KeyPath, type Problem, valueAt } from './problems.js'
-import { decodeText, readUpTo } from './read-text.js'
+import { decodeText, describeReadError, readUpTo } from './read-text.js'
 import { type Environment, expandVariables } from './variables.js'
 
 export const DEFAULT_CONFIG_FILE = 'proxy.config.json'
 
 const MAX_FILE_SIZE = 4 * 1024 * 1024
-
-const READ_ERRORS: Record<string, string> = {
-  ENOENT: 'there is no such file. `larder init` writes a starter config',
-  EISDIR: 'this is a folder, not a config file',
-  EACCES: 'this user is not allowed to read it',
-}
 
 export interface ConfigFlags {
   origin?: string
@@ -30,8 +24,6 @@ export interface LoadOptions {
   flags?: ConfigFlags
   env?: Environment
   cwd?: string
-  /** False for a command that only calls the admin API: it needs no origin, and `flags.admin` may be any address. */
-  requireOrigin?: boolean
 }
 
 /** A setting that comes from a flag or the environment, and so wins over the file. */
@@ -48,11 +40,32 @@ const isSettings = (value: unknown): value is Settings =>
 
 /** The config of a command: the file, with flags and the environment on top. The returned `file` is absolute. */
 export function loadConfig(options: LoadOptions = {}): { config: Config; file: string | undefined } {
-  const { flags = {}, env = process.env, cwd = process.cwd(), requireOrigin = true } = options
+  const { config, file, source } = load(options, false)
+  const ttl = options.flags?.ttl
+  if (ttl !== undefined) {
+    config.rules.push(resolveRule({ path: '/*', ttl }, config, { locate: () => '--ttl', written: () => ttl }))
+  }
+  if (!config.origin) {
+    const message = file
+      ? `${source.locate(['origin'])}: is required. Add "origin": "http://127.0.0.1:3000" with the address of your server, or pass --origin`
+      : `There is no origin to cache, and no ${DEFAULT_CONFIG_FILE} here. Pass --origin http://127.0.0.1:3000 with the address of your server, or run \`larder init\``
+    throw new LarderError('config', message)
+  }
+  return { config, file }
+}
+
+/** For a command that calls the admin API. The rest of the file may need variables that only the server has. */
+export function loadAdminSettings(options: Omit<LoadOptions, 'flags'> = {}): Config['admin'] {
+  return load(options, true).config.admin
+}
+
+function load(options: LoadOptions, adminOnly: boolean): { config: Config; file?: string; source: ConfigSource } {
+  const { flags = {}, env = process.env, cwd = process.cwd() } = options
   const name = options.file ?? DEFAULT_CONFIG_FILE
   const path = resolve(cwd, name)
   const document = options.file !== undefined || isThere(path) ? readDocument(path, name) : undefined
-  const written = document ? document.value : {}
+  const whole = document ? document.value : {}
+  const written = adminOnly && isSettings(whole) ? { admin: whole.admin } : whole
 
   const overrides = isSettings(written) ? takeOverrides(written, flags, env) : []
   const source = describeSource(name, document, overrides)
@@ -61,19 +74,8 @@ export function loadConfig(options: LoadOptions = {}): { config: Config; file: s
   if (problems.length > 0) throw configError(problems, source)
   for (const { path, value } of overrides) put(input as Settings, path, value)
 
-  const remoteAdmin = !requireOrigin && flags.admin !== undefined
-  const config = resolveConfig(input, { baseDir: dirname(path), source, remoteAdmin })
-  if (flags.ttl !== undefined) {
-    const flag = { locate: () => '--ttl', written: () => flags.ttl }
-    config.rules.push(resolveRule({ path: '/*', ttl: flags.ttl }, config, flag))
-  }
-  if (requireOrigin && !config.origin) {
-    const message = document
-      ? `${source.locate(['origin'])}: is required. Add "origin": "http://127.0.0.1:3000" with the address of your server, or pass --origin`
-      : `There is no origin to cache, and no ${name} here. Pass --origin http://127.0.0.1:3000 with the address of your server, or run \`larder init\``
-    throw new LarderError('config', message)
-  }
-  return { config, file: document && path }
+  const config = resolveConfig(input, { baseDir: dirname(path), source, remoteAdmin: adminOnly })
+  return { config, file: document && path, source }
 }
 
 /** A dangling link counts, so that a config which failed to mount is an error and not a start without rules. */
@@ -90,8 +92,8 @@ function readDocument(path: string, name: string): ConfigDocument {
   try {
     bytes = readUpTo(path, MAX_FILE_SIZE)
   } catch (cause) {
-    const { code = '', message } = cause as NodeJS.ErrnoException
-    throw new LarderError('config', `${name}: ${READ_ERRORS[code] ?? message}`, { cause })
+    const advice = (cause as NodeJS.ErrnoException).code === 'ENOENT' ? '. `larder init` writes a starter config' : ''
+    throw new LarderError('config', `${name}: ${describeReadError(cause)}${advice}`, { cause })
   }
   if (!bytes) throw new LarderError('config', `${name}: the limit for a config file is 4MB, and this one is larger`)
   return parseDocument(decodeText(bytes), name)

@@ -1,6 +1,17 @@
 import { isUtf8 } from 'node:buffer'
 import { closeSync, openSync, readSync } from 'node:fs'
 
+const READ_ERRORS: Record<string, string> = {
+  ENOENT: 'there is no such file',
+  EISDIR: 'this is a folder, not a file',
+  EACCES: 'this user is not allowed to read it',
+}
+
+export function describeReadError(error: unknown): string {
+  const { code = '', message } = error as NodeJS.ErrnoException
+  return READ_ERRORS[code] ?? message
+}
+
 /** The bytes of a file or pipe, or undefined if there are more than `limit`. Never reads beyond that. */
 export function readUpTo(path: string, limit: number): Buffer | undefined {
   const descriptor = openSync(path, 'r')

@@ -1,6 +1,16 @@
+import { exec } from 'node:child_process'
+import { once } from 'node:events'
+import { createServer } from 'node:net'
+import { fileURLToPath } from 'node:url'
+import { promisify } from 'node:util'
 import t from 'tap'
-import { startCommand } from '../support/command.js'
+import { createClient } from '../support/client.js'
+import { freePorts, runCommand, spawnCommand, startCommand } from '../support/command.js'
 import { startOrigin } from '../support/origin.js'
+import { until } from '../support/waiting.js'
+
+const shell = async (line) => (await promisify(exec)(line, { env: { ...process.env, no_proxy: '*' } })).stdout
+const hasCurl = await shell('curl --version').catch(() => Boolean(process.env.LARDER_REQUIRE_SERVICES))
 
 t.test('start serves from the config in its folder, and exits 0 on SIGTERM', async (t) => {
   const origin = await startOrigin(t)
@@ -8,4 +18,42 @@ t.test('start serves from the config in its folder, and exits 0 on SIGTERM', asy
   t.ok((await get('/a')).stored)
   t.ok((await get('/a')).hit)
   t.equal((await stop()).code, 0)
+})
+
+t.test('flags alone are enough, and SIGINT exits 0', async (t) => {
+  const origin = await startOrigin(t, { answer: { headers: {} } })
+  const [listen, admin] = (await freePorts(2)).map((port) => `127.0.0.1:${port}`)
+  const larder = spawnCommand(t, ['--origin', origin.url, '--listen', listen, '--admin', admin, '--ttl', '1h'])
+  await until(() => (larder.stdout + larder.stderr).includes(listen))
+  const { get } = createClient(t, `http://${listen}`)
+  await get('/a')
+  t.match((await get('/a')).cacheStatus, /hit; ttl=3[56]\d\d/)
+  t.equal((await larder.stop('SIGINT')).code, 0)
+})
+
+t.test('a taken port is one line, and exit status 1', async (t) => {
+  const { url } = await startOrigin(t)
+  const { code, stderr } = await runCommand(t, ['--origin', '127.0.0.1:1', '--listen', url, '--admin', '127.0.0.1:0'])
+  t.equal(code, 1)
+  t.match(stderr, new RegExp(`^error: .*${new URL(url).port}.*\n$`))
+})
+
+t.test('the curl lines of the demo do as they say', { skip: !hasCurl && 'curl is not installed' }, async (t) => {
+  // Whoever holds the usual port, the demo has to find another.
+  const squatter = createServer().listen(8080, '127.0.0.1')
+  await once(squatter, 'listening').catch(() => {})
+  t.teardown(() => squatter.close())
+
+  const demo = spawnCommand(t, [], { script: fileURLToPath(new URL('../../examples/demo/run.js', import.meta.url)) })
+  t.teardown(() => demo.stop())
+  await until(() => demo.stdout.includes('Ctrl-C ends the demo'))
+  const [miss, hit, conditional, purge] = demo.stdout.match(/^ {2}curl .*/gm)
+  t.match(await shell(miss), /200 OK.*fwd=uri-miss;.* stored/s)
+  t.match(await shell(hit), /200 OK.*Larder; hit/s)
+  t.match(await shell(conditional), /304 Not Modified/)
+  t.same(JSON.parse(await shell(purge)), { purged: 1 })
+  t.match(await shell(miss), /fwd=uri-miss/)
+
+  t.equal((await demo.stop('SIGINT')).code, 0)
+  await t.rejects(shell(miss), 'nothing is left listening')
 })

@@ -2,7 +2,7 @@ import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import t from 'tap'
-import { loadConfig } from '#lib/config/load.js'
+import { loadAdminSettings, loadConfig } from '#lib/config/load.js'
 
 const root = mkdtempSync(join(tmpdir(), 'larder-config-'))
 t.teardown(() => rmSync(root, { recursive: true }))
@@ -51,7 +51,7 @@ t.test('which file is read', async (t) => {
   const options = { cwd, env: {} }
   t.equal(loadConfig({ ...options, flags: { origin: 'a' } }).file, undefined)
   t.throws(() => loadConfig(options), /no origin.*--origin.*larder init/)
-  t.equal(loadConfig({ ...options, requireOrigin: false }).config.origin, undefined)
+  t.equal(loadAdminSettings(options).listen.port, 8081)
   t.throws(() => loadConfig({ ...options, file: 'x.json' }), /^x\.json: there is no such file/)
 
   mkdirSync(join(cwd, 'etc'))
@@ -103,7 +103,6 @@ t.test('flags win', async (t) => {
   t.match(withFlag({ listen: 'x' }), /^--listen: expected a port/)
   t.match(withFlag({ origin: '' }), /^--origin: expected an http/)
   t.match(withFlag({ admin: '9000' }), /^--admin: other machines/)
-  t.equal(load(undefined, { requireOrigin: false, flags: { admin: 'a.test:8080' } }).admin.listen.host, 'a.test')
 })
 
 t.test('LARDER_ADMIN_TOKEN is the token when the file has none', async (t) => {

@@ -90,7 +90,7 @@ export async function startCommand(t, config, { args = [], cwd = createFolder(t)
 export async function freePorts(count) {
   const ports = new Set()
   while (ports.size < count) {
-    const port = 10_000 + Math.floor(Math.random() * 20_000)
+    const port = 11_000 + Math.floor(Math.random() * 20_000)
     const server = createServer().listen(port, '127.0.0.1')
     if (await succeeds(once(server, 'listening'))) ports.add(port)
     await new Promise((resolve) => server.close(resolve))

@@ -1,0 +1,51 @@
+import type { Config } from '../config/config.js'
+import { describeConfig } from '../config/describe.js'
+import { LarderError } from '../config/error.js'
+import { type ConfigFlags, DEFAULT_CONFIG_FILE, loadConfig } from '../config/load.js'
+import { describeReadError, readUpTo } from '../config/read-text.js'
+import { findShadowedRules } from '../policy/shadowing.js'
+import { counted } from './format.js'
+import { complain, print, printJson, styled } from './output.js'
+
+const WARNINGS_SHOWN = 20
+
+export function check({ config: name, json, ...flags }: ConfigFlags & { config?: string; json?: boolean }): void {
+  const { config, file } = loadConfig({ file: name, flags })
+  const unreadable = findUnreadableFiles(config)
+  if (unreadable.length > 0) throw new LarderError('config', unreadable.join('\n'))
+
+  const warnings = findShadowedRules(config.rules)
+  for (const warning of warnings.slice(0, WARNINGS_SHOWN)) complain('warning', warning)
+  if (warnings.length > WARNINGS_SHOWN) complain('warning', '…and more')
+  if (json) {
+    printJson(describeConfig(config))
+    return
+  }
+  const subject = file === undefined ? 'The config from the flags' : (name ?? DEFAULT_CONFIG_FILE)
+  const counts = [counted(config.rules.length, 'rule'), counted(Object.keys(config.caches).length, 'cache')]
+  if (warnings.length > 0) counts.push(counted(warnings.length, 'warning'))
+  print(styled('green', `${subject} is valid`), `: ${counts.join(', ')}.`)
+}
+
+function findUnreadableFiles({ tls, origin, defaults, rules }: Config): string[] {
+  const settings = [
+    { key: 'tls.cert', path: tls?.cert },
+    { key: 'tls.key', path: tls?.key },
+    { key: 'origin.ca', path: origin?.ca },
+    { key: 'defaults.origin.ca', path: defaults.origin?.ca },
+    ...rules.map((rule, index) => ({ key: `rules[${index}].origin.ca`, path: rule.origin?.ca })),
+  ]
+  const tried = new Set<string>()
+  return settings.flatMap(({ key, path }) => {
+    if (path === undefined || tried.has(path)) return []
+    tried.add(path)
+    try {
+      readUpTo(path, 0)
+      return []
+    } catch (error) {
+      // The key itself is sometimes pasted in place of the name of its file.
+      if (path.includes('-----BEGIN')) return `${key}: expected the name of a PEM file, not its contents`
+      return `${key}: cannot read ${path}: ${describeReadError(error)}`
+    }
+  })
+}

@@ -1,0 +1,88 @@
+import type { Advice, Explanation, Probe, RecentMiss } from '../admin/types.js'
+import { LarderError } from '../config/error.js'
+import { AdminClient, type ClientOptions } from './admin-client.js'
+import { counted, formatSeconds, formatSize } from './format.js'
+import { print, printField, printJson, type Style, styled } from './output.js'
+
+const VERDICT_STYLES: Record<Explanation['verdict'], Style> = {
+  hit: 'green',
+  miss: 'cyan',
+  uncacheable: 'yellow',
+  bypass: 'yellow',
+  unknown: 'red',
+}
+
+const TTL_SOURCES = { rule: 'the rule', origin: 'the origin', heuristic: 'the age of Last-Modified' }
+
+export async function explain(url: string, options: ClientOptions & { header?: string[] }): Promise<void> {
+  const query = new URLSearchParams({ url })
+  for (const header of options.header ?? []) {
+    if (!/^[^\s:]+:/.test(header)) throw new LarderError('usage', "Write a header as -H 'Name: value'.")
+    query.append('header', header)
+  }
+  const admin = await AdminClient.find(options)
+  const explanation = await admin.call<Explanation>(`/explain?${query}`, 'verdict')
+  if (options.json) return printJson(explanation)
+
+  const { verdict, rule, advice, probe, entries, recentMisses } = explanation
+  print(styled('bold', explanation.url), '  ', styled(VERDICT_STYLES[verdict], verdict))
+  printField('Verdict', explanation.summary)
+  printField('Rule', rule.index === null ? rule.name : `rules[${rule.index}], ${rule.name}`)
+  printField('Key', explanation.key)
+  if (advice) printAdvice(advice, explanation.summary)
+
+  if (entries.length > 0) heading('In memory')
+  for (const entry of entries) printEntry(entry, entries.length > 1)
+  if (probe) printProbe(probe)
+
+  if (recentMisses.length > 0) heading('Recent misses')
+  const given = new Set([JSON.stringify(advice)])
+  for (const miss of recentMisses) {
+    printMiss(miss)
+    if (miss.advice && !given.has(JSON.stringify(miss.advice))) printAdvice(miss.advice)
+    given.add(JSON.stringify(miss.advice))
+  }
+}
+
+function heading(text: string): void {
+  print()
+  print(styled('bold', text))
+}
+
+function printAdvice({ cause, remedy, setting, warning }: Advice, saidAlready = ''): void {
+  if (!saidAlready.includes(cause)) printField('Why', cause)
+  printField('Remedy', remedy)
+  printField('Setting', setting && styled('cyan', setting))
+  printField('Warning', warning && styled('yellow', warning))
+}
+
+function printEntry(entry: Explanation['entries'][number], isOneOfSeveral: boolean): void {
+  const facts = [
+    entry.ttl > 0 ? `fresh for ${formatSeconds(entry.ttl)}` : `stale for ${formatSeconds(-entry.ttl)}`,
+    `${formatSeconds(entry.age)} old`,
+    counted(entry.hits, 'hit'),
+    `${formatSize(entry.bytes)} as ${entry.encodings.join(' and ')}`,
+    entry.vary.length > 0 && `varies on ${entry.vary.join(' ')}`,
+    entry.tags.length > 0 && `tagged ${entry.tags.join(' ')}`,
+    entry.matches ? isOneOfSeveral && 'suits this request' : 'does not suit this request',
+  ]
+  printField(String(entry.status), facts.filter(Boolean).join(', '))
+}
+
+function printProbe({ status, headers, cacheable, ttl, ttlSource, error }: Probe): void {
+  heading('The origin, asked just now')
+  printField('Error', error && styled('red', error))
+  printField('Status', status?.toString())
+  for (const [index, [name, value]] of Object.entries(headers).entries()) {
+    printField(index === 0 ? 'Headers' : '', `${name}: ${value}`)
+  }
+  if (cacheable && ttl !== undefined && ttlSource) {
+    printField('Lifetime', `${formatSeconds(ttl)}, from ${TTL_SOURCES[ttlSource]}`)
+  }
+}
+
+function printMiss({ count, method, status, cacheStatus, secondsAgo, cookies, credentials }: RecentMiss): void {
+  const bore = [...credentials, ...cookies.map((name) => `cookie ${name}`)].join(', ')
+  const when = `${count > 1 ? 'last ' : ''}${formatSeconds(secondsAgo)} ago`
+  printField(counted(count, 'time'), `${method}${bore && ` with ${bore}`}, ${when}: ${status}, ${cacheStatus}`)
+}

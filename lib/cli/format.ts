@@ -1,0 +1,33 @@
+const SIZE_UNITS = ['B', 'KB', 'MB', 'GB', 'TB']
+const TIME_UNITS = [
+  ['d', 86_400],
+  ['h', 3600],
+  ['m', 60],
+  ['s', 1],
+] as const
+
+export const formatNumber = (number: number): string => number.toLocaleString('en')
+
+export const formatPercent = (ratio: number): string => `${(Math.floor(ratio * 1000) / 10).toFixed(1)}%`
+
+export const counted = (count: number, one: string, many = `${one}s`): string =>
+  `${formatNumber(count)} ${count === 1 ? one : many}`
+
+/** As the config spells a size. */
+export function formatSize(bytes: number): string {
+  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), SIZE_UNITS.length - 1)
+  return `${Number((bytes / 1024 ** power).toFixed(1))}${SIZE_UNITS[power]}`
+}
+
+/** As the config spells a duration, to its two largest units. */
+export function formatSeconds(seconds: number): string {
+  if (seconds > 0 && seconds < 10 && !Number.isInteger(seconds)) return `${Math.ceil(seconds * 1000)}ms`
+  if (seconds >= 2 ** 30) return 'forever'
+  const parts: string[] = []
+  let left = Math.floor(seconds)
+  for (const [unit, worth] of TIME_UNITS) {
+    if (left >= worth) parts.push(`${Math.floor(left / worth)}${unit}`)
+    left %= worth
+  }
+  return parts.slice(0, 2).join('') || '0s'
+}

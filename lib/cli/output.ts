@@ -1,0 +1,58 @@
+// All that the commands print passes through here, so that no text from a server or a file can drive the terminal.
+import { styleText } from 'node:util'
+
+export type Style = 'bold' | 'dim' | 'green' | 'yellow' | 'red' | 'cyan'
+export type Text = string | { text: string; style: Style }
+
+/** Control characters, line separators, and the marks that change the direction of text. */
+const HARMFUL = /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu
+const WIDEST_PROSE = 110
+
+export const styled = (style: Style, text: string): Text => ({ text, style })
+
+const escapeCharacter = (character: string) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`
+const plain = (text: Text) => (typeof text === 'string' ? text : text.text).replace(HARMFUL, escapeCharacter)
+
+function paint(text: Text, stream: NodeJS.WriteStream = process.stdout, content = plain(text)): string {
+  if (typeof text === 'string' || !stream.isTTY || !stream.hasColors()) return content
+  return styleText(text.style, content)
+}
+
+export function print(...parts: Text[]): void {
+  process.stdout.write(`${parts.map((part) => paint(part)).join('')}\n`)
+}
+
+export function printJson(value: unknown): void {
+  const json = JSON.stringify(value, null, 2)
+  process.stdout.write(`${json.replace(HARMFUL, (found) => (found === '\n' ? found : escapeCharacter(found)))}\n`)
+}
+
+/** Writes to standard error. A message of several lines is a list of problems. */
+export function complain(kind: 'error' | 'warning', message: string): void {
+  const label = paint(styled(kind === 'error' ? 'red' : 'yellow', `${kind}:`), process.stderr)
+  for (const line of message.split('\n')) process.stderr.write(`${label} ${plain(line)}\n`)
+}
+
+/** Columns under their headings. The first `textColumns` line up on the left, and the rest, as figures, on the right. */
+export function printTable(headings: string[], rows: Text[][], textColumns = 1): void {
+  const table = [headings.map((heading) => styled('bold', heading)), ...rows]
+  const widths = headings.map((_, at) => table.reduce((most, row) => Math.max(most, plain(row[at] ?? '').length), 0))
+  for (const row of table) {
+    const cells = row.map((cell, at) => {
+      const padding = ' '.repeat((widths[at] ?? 0) - plain(cell).length)
+      return at < textColumns ? paint(cell) + padding : padding + paint(cell)
+    })
+    process.stdout.write(`${cells.join('  ').trimEnd()}\n`)
+  }
+}
+
+/** A label, and beside it text that wraps to the terminal. Nothing is printed for no text. */
+export function printField(label: string, text: Text | undefined): void {
+  if (text === undefined || text === '') return
+  const margin = `  ${label}`.padEnd(12)
+  const { isTTY, columns } = process.stdout
+  const width = isTTY ? Math.max(30, Math.min(columns || 80, WIDEST_PROSE) - margin.length - 1) : undefined
+  const lines = width ? plain(text).match(new RegExp(`\\S.{0,${width - 1}}(?= |$)|\\S+`, 'g')) : [plain(text)]
+  const painted = (lines ?? []).map((line) => paint(text, process.stdout, line))
+  process.stdout.write(`${paint(styled('dim', margin))}${painted.join(`\n${' '.repeat(margin.length)}`)}\n`)
+}

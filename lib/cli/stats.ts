@@ -1,0 +1,73 @@
+import type { Stats, TierStats } from '../admin/types.js'
+import { AdminClient, type ClientOptions } from './admin-client.js'
+import { counted, formatNumber, formatPercent, formatSeconds, formatSize } from './format.js'
+import { print, printField, printJson, printTable, styled, type Text } from './output.js'
+
+const RULES_SHOWN = 15
+
+export async function stats(options: ClientOptions): Promise<void> {
+  const admin = await AdminClient.find(options)
+  const figures = await admin.call<Stats>('/stats', 'hitRatio')
+  if (options.json) return printJson(figures)
+
+  printTraffic(figures)
+  printMisses(figures)
+  printRules(figures)
+  print()
+  const tiers = figures.caches.flatMap(({ name, tiers }) => tiers.map((tier) => [name, ...describeTier(tier)]))
+  printTable(['Cache', 'Tier', 'Hits', 'Entries', 'Size', 'Evictions'], tiers, 2)
+}
+
+function printTraffic(figures: Stats): void {
+  const { requests, hits, misses, stale, collapsed, originResponses, originErrors } = figures
+  const workers = figures.workers > 1 ? `, on ${figures.workers} workers` : ''
+  print(styled('bold', `${counted(requests, 'request')} in ${formatSeconds(figures.uptime)}${workers}`))
+  if (requests === 0) return
+  printField('Hits', styled('green', `${formatNumber(hits)} (${formatPercent(figures.hitRatio)})`))
+  printField(
+    'Misses',
+    formatNumber(misses) + (collapsed > 0 ? `, of which ${formatNumber(collapsed)} shared a fetch` : ''),
+  )
+  if (stale > 0) printField('Stale', counted(stale, 'answer'))
+  printField('Saved', `${formatSize(figures.bytesSaved)} that the origin did not have to send`)
+  if (originResponses > 0) {
+    const wait = formatSeconds(figures.originSeconds / originResponses)
+    printField('Origin', `${counted(originResponses, 'response')}, after ${wait} on average`)
+  }
+  if (originErrors > 0)
+    printField('Errors', styled('red', `${counted(originErrors, 'origin request')} got no response`))
+}
+
+function printMisses({ missesByReason, misses }: Stats): void {
+  const reasons = Object.entries(missesByReason).sort(([, a], [, b]) => b - a)
+  if (reasons.length === 0) return
+  print()
+  printTable(
+    ['Why it missed', 'Misses', 'Share'],
+    reasons.map(([reason, count]) => [reason, formatNumber(count), formatPercent(count / misses)]),
+  )
+  print(styled('dim', '`larder explain URL` says what a reason means for that URL, and what to change.'))
+}
+
+function printRules({ rules }: Stats): void {
+  if (rules.length === 0) return
+  print()
+  printTable(
+    ['Rule', 'Requests', 'Hit ratio', 'Saved'],
+    rules
+      .slice(0, RULES_SHOWN)
+      .map((rule) => [
+        rule.name,
+        formatNumber(rule.requests),
+        formatPercent(rule.hitRatio),
+        formatSize(rule.bytesSaved),
+      ]),
+  )
+  if (rules.length > RULES_SHOWN) print(styled('dim', `…and ${rules.length - RULES_SHOWN} more, which --json lists.`))
+}
+
+function describeTier({ name, available, hits, entries, bytes, maxBytes, evictions }: TierStats): Text[] {
+  const known = (figure: number | undefined, format = formatNumber) => (figure === undefined ? '-' : format(figure))
+  const size = known(bytes, formatSize) + (maxBytes === undefined ? '' : ` of ${formatSize(maxBytes)}`)
+  return [available ? name : styled('red', `${name} (failing)`), known(hits), known(entries), size, known(evictions)]
+}

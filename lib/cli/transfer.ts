@@ -1,0 +1,55 @@
+import type { IncomingMessage } from 'node:http'
+import type { RequestOptions } from 'node:https'
+import { LarderError } from '../config/error.js'
+
+/** Several times an origin's usual deadline, since an answer may have to wait for the origin. */
+const MINUTES_TO_ANSWER = 5
+
+export interface Answer {
+  status: number
+  location: string | undefined
+  /** Undefined if there were too many. */
+  bytes: Buffer | undefined
+}
+
+/** One request, on a connection of its own. `refusedHint` follows the news that nothing is listening. */
+export async function send(
+  url: string,
+  {
+    body,
+    limit,
+    refusedHint = '',
+    ...options
+  }: RequestOptions & { body?: string; limit: number; refusedHint?: string },
+): Promise<Answer> {
+  const { protocol, origin } = new URL(url)
+  const { request } = await (protocol === 'https:' ? import('node:https') : import('node:http'))
+  const signal = AbortSignal.timeout(MINUTES_TO_ANSWER * 60_000)
+  try {
+    const response = await new Promise<IncomingMessage>((resolve, reject) => {
+      request(url, { ...options, agent: false, signal }, resolve)
+        .on('error', reject)
+        .end(body)
+    })
+    const { statusCode: status = 0, headers } = response
+    return { status, location: headers.location, bytes: await readAtMost(response, limit) }
+  } catch (cause) {
+    const { code, message } = cause as NodeJS.ErrnoException
+    let problem = `The request to ${origin} failed: ${message.trim() || code}`
+    if (code === 'ECONNREFUSED') problem = `Nothing is listening at ${origin}. ${refusedHint}`.trim()
+    if (signal.aborted) problem = `${origin} did not answer within ${MINUTES_TO_ANSWER} minutes.`
+    throw new LarderError('runtime', problem, { cause })
+  }
+}
+
+/** All the bytes of a stream, or undefined as soon as there are more than `limit`, which also ends the stream. */
+export async function readAtMost(stream: AsyncIterable<Uint8Array>, limit: number): Promise<Buffer | undefined> {
+  const chunks: Uint8Array[] = []
+  let length = 0
+  for await (const chunk of stream) {
+    length += chunk.length
+    if (length > limit) return undefined
+    chunks.push(chunk)
+  }
+  return Buffer.concat(chunks)
+}

@@ -1,0 +1,86 @@
+import type { WarmReport, WarmResult } from '../admin/types.js'
+import { LarderError } from '../config/error.js'
+import { AdminClient, type ClientOptions } from './admin-client.js'
+import { counted, formatNumber, formatSeconds } from './format.js'
+import { complain, print, printField, printJson, styled } from './output.js'
+import { collectUrls } from './warm/collect.js'
+import { Progress } from './warm/progress.js'
+
+/** Small, so that the bar moves, an interrupt takes effect soon, and the longest URLs fit in one admin request. */
+const URLS_IN_A_CALL = 16
+const EXAMPLES_SHOWN = 3
+const GROUPS_SHOWN = 20
+const WARNINGS_SHOWN = 10
+
+export async function warm(source: string, options: ClientOptions): Promise<void> {
+  const start = performance.now()
+  const admin = await AdminClient.find(options)
+  const progress = new Progress()
+  const { urls, skipped, unread } = await collectUrls(source, admin, progress).finally(() => progress.clear())
+  for (const problems of [skipped, unread]) {
+    for (const problem of problems.slice(0, WARNINGS_SHOWN)) complain('warning', problem)
+    if (problems.length > WARNINGS_SHOWN) complain('warning', '…and more')
+  }
+  if (urls.length === 0) {
+    throw new LarderError(unread.length > 0 ? 'runtime' : 'usage', `Found no URL or path to warm in ${source}.`)
+  }
+
+  const report: WarmReport = { stored: 0, fresh: 0, notStored: 0, failed: 0, results: [] }
+  try {
+    await warmAll(urls, admin, report, progress)
+  } finally {
+    // What was done before a failure is still worth knowing.
+    progress.clear()
+    if (options.json) printJson({ ...report, skipped, unread })
+    else if (report.results.length > 0) printSummary(report, (performance.now() - start) / 1000)
+  }
+  const failures = [
+    report.failed > 0 && `${counted(report.failed, 'URL')} failed`,
+    unread.length > 0 && `${counted(unread.length, 'sitemap')} could not be read`,
+  ].filter(Boolean)
+  if (failures.length > 0) throw new LarderError('runtime', `${failures.join(', and ')}.`)
+}
+
+async function warmAll(urls: string[], admin: AdminClient, total: WarmReport, progress: Progress): Promise<void> {
+  for (let done = 0; done < urls.length; done += URLS_IN_A_CALL) {
+    progress.show(done, urls.length, 'URLs')
+    const report = await admin.call<WarmReport>('/warm', 'results', { urls: urls.slice(done, done + URLS_IN_A_CALL) })
+    for (const count of ['stored', 'fresh', 'notStored', 'failed'] as const) total[count] += report[count]
+    total.results.push(...report.results)
+  }
+}
+
+function printSummary({ stored, fresh, notStored, failed, results }: WarmReport, seconds: number): void {
+  const counts = Object.entries({ 'already fresh': fresh, 'not stored': notStored, failed })
+    .filter(([, count]) => count > 0)
+    .map(([name, count]) => `, ${formatNumber(count)} ${name}`)
+  const headline = `${counted(results.length, 'URL')} in ${formatSeconds(seconds)}: `
+  print(styled('bold', headline), styled('green', `${formatNumber(stored)} stored`), ...counts, '.')
+
+  const groups = groupByCause(results)
+  for (const [cause, { message, urls }] of groups.slice(0, GROUPS_SHOWN)) {
+    print()
+    print(styled(cause.startsWith('Failed') ? 'red' : 'yellow', cause), `: ${counted(urls.length, 'URL')}`)
+    printField('Why', message)
+    for (const [index, url] of urls.slice(0, EXAMPLES_SHOWN).entries()) printField(index === 0 ? 'Such as' : '', url)
+  }
+  if (notStored === 0) return
+  print()
+  print(styled('dim', '`larder explain URL` names the setting that would change this, and --json lists every URL.'))
+}
+
+/** The URLs that there is something to say about, the largest group first. */
+function groupByCause(results: WarmResult[]): [string, { message: string | undefined; urls: string[] }][] {
+  const groups = new Map<string, { message: string | undefined; urls: string[] }>()
+  for (const { url, outcome, reason, status = 200, message } of results) {
+    const isCached = outcome === 'stored' || outcome === 'fresh'
+    if (isCached && message === undefined && status === 200) continue
+    const title = isCached ? 'Cached, with a note' : outcome === 'failed' ? 'Failed' : 'Not stored'
+    const facts = [reason, status !== 200 && `status ${status}`].filter(Boolean).join(', ')
+    const cause = facts ? `${title} (${facts})` : title
+    const group = groups.get(cause) ?? { message, urls: [] }
+    group.urls.push(url)
+    groups.set(cause, group)
+  }
+  return [...groups].sort(([, a], [, b]) => b.urls.length - a.urls.length)
+}

@@ -1,0 +1,102 @@
+import { LarderError } from '../../config/error.js'
+import type { AdminClient } from '../admin-client.js'
+import { formatNumber } from '../format.js'
+import { type Listing, looksLikeUrl } from './listing.js'
+import type { Progress } from './progress.js'
+import { readSitemap } from './sitemap.js'
+import { download, readFile, readThroughLarder } from './sources.js'
+import { readUrlList } from './url-list.js'
+
+const MOST_URLS = 1_000_000
+const MOST_SITEMAPS = 1000
+const MOST_SKIPPED = 1000
+const MOST_TEXT = 500 * 1024 * 1024
+const DEEPEST_INDEX = 3
+const LONGEST_URL = 8192
+
+const NO_LISTENER =
+  'the sitemaps of an index are read through the proxy, and this Larder runs as middleware. Warm each sitemap by its own URL'
+
+export interface Collection {
+  /** Each once, in the order found. */
+  urls: string[]
+  /** Lines that hold no usable URL. */
+  skipped: string[]
+  /** Sitemaps of an index that could not be read. */
+  unread: string[]
+}
+
+/** Ends the whole command, where any other error in a sitemap of an index costs only that sitemap. */
+class OverLimit extends LarderError {
+  constructor(limit: string) {
+    super('usage', `the limit for one warm-up is ${limit}. Nothing was warmed`)
+  }
+}
+
+/** Every URL in a list or a sitemap, and in the sitemaps that it names. */
+export async function collectUrls(source: string, admin: AdminClient, progress: Progress): Promise<Collection> {
+  const found = new Findings()
+  const unread: string[] = []
+  try {
+    found.read(await (/^https?:\/\//i.test(source) ? download(source) : readFile(source)), source, 0)
+    const publicUrl = found.sitemaps.size > 0 ? await admin.findPublicUrl() : undefined
+    let done = 0
+    // The loop also reaches the sitemaps that are added while it runs.
+    for (const [url, depth] of found.sitemaps) {
+      if (publicUrl === undefined) throw new LarderError('usage', NO_LISTENER)
+      progress.show(done++, found.sitemaps.size, 'sitemaps')
+      try {
+        if (depth > DEEPEST_INDEX) throw new LarderError('usage', `indexes nest at most ${DEEPEST_INDEX} deep`)
+        found.read(await readThroughLarder(url, publicUrl), url, depth)
+      } catch (error) {
+        if (!(error instanceof LarderError) || error instanceof OverLimit) throw error
+        unread.push(`${url}: ${error.message}`)
+      }
+    }
+  } catch (cause) {
+    throw cause instanceof LarderError ? new LarderError(cause.code, `${source}: ${cause.message}`, { cause }) : cause
+  }
+  return { urls: [...found.urls], skipped: found.skipped, unread }
+}
+
+class Findings {
+  readonly urls = new Set<string>()
+  /** With how many indexes lie above each. */
+  readonly sitemaps = new Map<string, number>()
+  readonly skipped: string[] = []
+  #textLength = 0
+
+  read(text: string, name: string, depth: number): void {
+    this.#textLength += text.length
+    if (this.#textLength > MOST_TEXT) throw new OverLimit('500MB of sitemaps')
+    const skip = (line: number, why: string) => {
+      if (this.skipped.push(`${name}:${line}: skipped, since ${why}`) <= MOST_SKIPPED) return
+      throw new OverLimit(`${formatNumber(MOST_SKIPPED)} lines with no URL, and the first is ${this.skipped[0]}`)
+    }
+    const checked = (add: (url: string) => void) => (url: string, line: number) => {
+      const flaw = findFlaw(url)
+      if (flaw) skip(line, flaw)
+      else add(/^(?:https?:\/)?\//i.test(url) ? url : `http://${url}`)
+    }
+    const listing: Listing = {
+      skip,
+      addUrl: checked((url) => {
+        if (this.urls.add(url).size > MOST_URLS) throw new OverLimit(`${formatNumber(MOST_URLS)} URLs`)
+      }),
+      addSitemap: checked((url) => {
+        if (!this.sitemaps.has(url)) this.sitemaps.set(url, depth + 1)
+        if (this.sitemaps.size > MOST_SITEMAPS) throw new OverLimit(`${formatNumber(MOST_SITEMAPS)} sitemaps`)
+      }),
+    }
+    if (/^\s*</.test(text)) readSitemap(text, listing)
+    else readUrlList(text, listing)
+  }
+}
+
+function findFlaw(url: string): string | undefined {
+  if (!looksLikeUrl(url)) return 'this is not an http or https URL'
+  if (url.length > LONGEST_URL) return `the URL is longer than ${formatNumber(LONGEST_URL)} characters`
+  if (url.includes('\ufffd')) return 'its characters cannot be read: save the file as UTF-8'
+  if (/\s(?:https?:\/\/|\/)/i.test(url)) return 'it holds several URLs: give each its own line'
+  return undefined
+}

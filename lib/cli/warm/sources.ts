@@ -1,0 +1,74 @@
+// The three places that a list comes from. Their errors do not name the source: the caller does.
+import { createReadStream } from 'node:fs'
+import { gunzipSync } from 'node:zlib'
+import { LarderError } from '../../config/error.js'
+import { decodeText, describeReadError } from '../../config/read-text.js'
+import { type Answer, readAtMost, send } from '../transfer.js'
+
+/** The limit that sitemaps.org sets. */
+const LARGEST_SOURCE = 50 * 1024 * 1024
+const MOST_REDIRECTS = 5
+const USER_AGENT = { 'User-Agent': 'larder warm' }
+
+const tooLarge = () => new LarderError('usage', 'the limit for a list or a sitemap is 50MB, and this one is larger')
+
+export async function readFile(path: string): Promise<string> {
+  const bytes = await readAtMost(createReadStream(path), LARGEST_SOURCE).catch((cause) => {
+    throw new LarderError('usage', describeReadError(cause), { cause })
+  })
+  return toText(bytes)
+}
+
+/** Only for the URL on the command line, which its user chose. */
+export function download(address: string): Promise<string> {
+  return followRedirects(address, (url) => send(url.href, { headers: USER_AGENT, limit: LARGEST_SOURCE }))
+}
+
+/** For a URL that a file names. Its host is only ever a header, so that no file can send a request elsewhere. */
+export function readThroughLarder(address: string, publicUrl: string): Promise<string> {
+  return followRedirects(address.startsWith('/') ? publicUrl + address : address, (url) =>
+    send(publicUrl, {
+      path: url.pathname + url.search,
+      headers: { ...USER_AGENT, Host: url.host, 'X-Forwarded-Proto': url.protocol.slice(0, -1) },
+      limit: LARGEST_SOURCE,
+    }),
+  )
+}
+
+async function followRedirects(address: string, get: (url: URL) => Promise<Answer>): Promise<string> {
+  if (!URL.canParse(address)) throw new LarderError('usage', 'this is not a valid URL')
+  let url = new URL(address)
+  for (let redirects = 0; redirects <= MOST_REDIRECTS; redirects++) {
+    const { status, location, bytes } = await get(url)
+    if (status === 200) return toText(bytes)
+    if (status < 300 || status > 399 || location === undefined || !URL.canParse(location, url.href)) {
+      throw new LarderError('runtime', `the server answered ${status}`)
+    }
+    const next = new URL(location, url)
+    if (next.host !== url.host || !/^https?:$/.test(next.protocol)) {
+      throw new LarderError('runtime', `it redirects to another server, which is not followed: ${next.href}`)
+    }
+    url = next
+  }
+  throw new LarderError('runtime', `it redirects more than ${MOST_REDIRECTS} times, last to ${url.href}`)
+}
+
+function toText(bytes: Buffer | undefined): string {
+  if (bytes === undefined) throw tooLarge()
+  const text = decodeText(bytes[0] === 0x1f && bytes[1] === 0x8b ? inflate(bytes) : bytes)
+  if (text.startsWith('PK\x03\x04')) {
+    throw new LarderError('usage', 'this is a workbook or a zip archive. Save the list as CSV or plain text')
+  }
+  if (text.slice(0, 1000).includes('\0')) throw new LarderError('usage', 'this is not a text file')
+  return text
+}
+
+function inflate(bytes: Buffer): Buffer {
+  try {
+    return gunzipSync(bytes, { maxOutputLength: LARGEST_SOURCE })
+  } catch (cause) {
+    const { code, message } = cause as NodeJS.ErrnoException
+    if (code === 'ERR_BUFFER_TOO_LARGE') throw tooLarge()
+    throw new LarderError('usage', `its gzip is damaged: ${message}`, { cause })
+  }
+}
