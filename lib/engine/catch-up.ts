@@ -1,41 +1,53 @@
 import { createHash } from 'node:crypto'
 import type { Readable } from 'node:stream'
-import { OriginError, type OriginRequest } from '../origin/origin.js'
+import { discard, type ResponseHead } from '../http/message.js'
+import { OriginError } from '../origin/origin.js'
 import { asStream, derive } from './codec.js'
-import { LeftBehind } from './shared-body.js'
-import { askOrigin, type Trip } from './visit.js'
+import { plainRequest, verbatimRequest } from './fill-request.js'
+import { type BodyReader, LeftBehind } from './shared-body.js'
+import { askOrigin, type Visit } from './visit.js'
+
+/** What a client has been told of the bytes that it is reading. */
+const DESCRIPTION = ['etag', 'content-encoding', 'content-length']
 
 /**
- * A reader of a shared body that goes on alone if it is left behind: it asks the origin again, and skips what it has
- * had. If those bytes differ this time, the transfer breaks, since two bodies must never be spliced.
+ * A stream of a shared body that goes on alone if it is left behind: it asks the origin again, and skips what it has
+ * had. If the answer differs this time, the transfer breaks, since two bodies must never be spliced.
  */
-export function withCatchUp(reader: Readable, trip: Trip, request: () => OriginRequest): Readable {
+export function withCatchUp(reader: BodyReader, visit: Visit, shared: ResponseHead): Readable {
   return derive(reader, async function* () {
     try {
       yield* reader
     } catch (error) {
-      if (!(error instanceof LeftBehind) || !trip.origin.repeatable) throw error
-      const response = await askOrigin(trip, request(), { gone: trip.client.gone })
-      if (response instanceof OriginError) throw response
-      yield* restAfter(error, asStream(response.body))
+      if (!(error instanceof LeftBehind) || !visit.origin.repeatable) throw error
+      yield* restAfter(error, await askAgain(visit, shared))
     }
   })
 }
 
+async function askAgain(visit: Visit, shared: ResponseHead): Promise<Readable> {
+  const { lookup, client } = visit
+  const request = lookup.signed ? verbatimRequest(lookup, 'GET') : plainRequest(lookup, 'GET')
+  const coding = shared.headers.get('content-encoding') ?? 'identity'
+  const headers = lookup.signed ? request.headers : request.headers.with('Accept-Encoding', coding)
+  const response = await askOrigin(visit, { ...request, headers }, { gone: client.gone })
+  if (response instanceof OriginError) throw response
+  client.gone.onCancel(() => discard(response.body))
+  const isSame = (name: string) => response.headers.get(name) === shared.headers.get(name)
+  if (response.status === shared.status && DESCRIPTION.every(isSame)) return asStream(response.body)
+  discard(response.body)
+  throw new Error('The response changed while a slow client was reading it.')
+}
+
 async function* restAfter(had: LeftBehind, body: Readable): AsyncGenerator<Buffer> {
-  const hash = createHash('sha1')
+  const hash = createHash('sha256')
   let toSkip = had.offset
-  let verified = false
   for await (const chunk of body as AsyncIterable<Buffer>) {
     const skipped = Math.min(toSkip, chunk.length)
-    if (!verified) {
-      hash.update(chunk.subarray(0, skipped))
-      toSkip -= skipped
-      if (toSkip > 0) continue
-      if (hash.digest('hex') !== had.digest) throw had
-      verified = true
-    }
+    toSkip -= skipped
+    hash.update(chunk.subarray(0, skipped))
+    if (skipped > 0 && toSkip === 0 && hash.copy().digest('hex') !== had.digest) throw had
     if (skipped < chunk.length) yield chunk.subarray(skipped)
   }
-  if (!verified) throw had
+  if (toSkip > 0) throw had
 }

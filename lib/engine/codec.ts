@@ -10,7 +10,8 @@ const SMALL_TO_COMPRESS = 16 * 1024
 
 const gzipAsync = promisify(zlib.gzip)
 const brotliAsync = promisify(zlib.brotliCompress)
-const unzipAsync = promisify(zlib.unzip)
+const gunzipAsync = promisify(zlib.gunzip)
+const inflateAsync = promisify(zlib.inflate)
 const inflateRawAsync = promisify(zlib.inflateRaw)
 const unbrotliAsync = promisify(zlib.brotliDecompress)
 
@@ -40,8 +41,10 @@ export async function decode(
   limit: number,
 ): Promise<Buffer | 'too-large' | 'undecodable'> {
   if (coding === 'identity') return bytes
-  const run =
-    coding === 'br' ? unbrotliAsync : coding === 'deflate' && isRawDeflate(bytes) ? inflateRawAsync : unzipAsync
+  // Not `unzip`, which would pass a deflate body labelled gzip, to be stored as a gzip form that nothing can read.
+  const run = { gzip: gunzipAsync, br: unbrotliAsync, deflate: isRawDeflate(bytes) ? inflateRawAsync : inflateAsync }[
+    coding
+  ]
   try {
     return await run(bytes, { maxOutputLength: Math.max(1, limit) })
   } catch (error) {
@@ -75,7 +78,7 @@ export function decodeStream(body: Body, coding: Exclude<Coding, 'identity'>): R
 }
 
 /** A stream made from `source` by a generator. Destroying it lets go of `source`, even before the first read. */
-export function derive(source: Readable, generate: () => AsyncIterable<Buffer>): Readable {
+export function derive(source: { destroy(): void }, generate: () => AsyncIterable<Buffer>): Readable {
   const derived = Readable.from(generate(), { objectMode: false })
   const destroy = derived._destroy
   derived._destroy = (error, done) => {

@@ -71,6 +71,8 @@ export class Fill {
   readonly done: Promise<void>
   /** The clients that wait for its answer, and so get its 1xx responses. */
   readonly audience = new Set<Waiter>()
+  /** Whether `answer` has settled. */
+  answered = false
   readonly #visit: Visit
   readonly #options: FillOptions
   #lease: Lease | undefined
@@ -81,10 +83,13 @@ export class Fill {
     this.#options = options
     this.position = leader.cache.log.position
     this.credentials = leader.lookup.credentials
-    this.answer = this.#run()
+    this.answer = this.#run().finally(() => {
+      this.answered = true
+    })
+    const report = (error: unknown) => leader.services.events.report(error, leader.request)
     const finish = () => this.#releaseLease()
     this.done = this.answer
-      .then((answer) => (answer.kind === 'arriving' ? answer.outcome : undefined))
+      .then((answer) => (answer.kind === 'arriving' ? answer.outcome.catch(report) : undefined))
       .then(finish, finish)
   }
 
@@ -160,7 +165,10 @@ export class Fill {
     // The body stays as it is, so what follows from its coding does too.
     const coded = new Fields(entry.headers).get('content-encoding')
     const headers = new Fields(draft.head.headers).with('Content-Encoding', coded).lines
-    const renewed = { ...draft, head: { ...draft.head, headers, requiredCoding: entry.requiredCoding } }
+    // A 304 may replace the tags, but not to escape a purge that reached this body meanwhile.
+    const purged = this.#visit.cache.log.touches(entry, this.position)
+    const tags = purged ? [...new Set([...entry.tags, ...draft.head.tags])] : draft.head.tags
+    const renewed = { ...draft, head: { ...draft.head, headers, tags, requiredCoding: entry.requiredCoding } }
     return this.#store(renewed, withBody(renewed, entry.body), true)
   }
 
@@ -188,7 +196,7 @@ export class Fill {
     const outcome = body.whole.then(async (bytes) => {
       const result = typeof bytes === 'string' ? bytes : await this.#pack(draft, bytes).finally(() => body.release())
       if (typeof result !== 'string') return result
-      if (result === 'too-large' || result === 'undecodable') this.#noteUnstorable(response.status, own)
+      if (result === 'too-large' || result === 'undecodable') this.#noteUnstorable(response.status, result, own)
       services.events.emit('abandon', { request, rule, outcome: { forward: 'uri-miss', detail: result } })
       return result
     })
@@ -214,31 +222,36 @@ export class Fill {
     const { refused, written } = store(this.#visit, { entry, position: this.position }, this.#options.previous)
     const shareable = entry.terms.anonymous.whileRevalidating > entry.fetchedAt
     if (shareable) services.predictor.noteShareable(lookup)
-    else services.predictor.noteUnshareable(lookup, services.now())
+    else services.predictor.noteUnshareable(lookup, draft.unreusable ?? 'expired', services.now())
     if (shareable) this.#written = written
     return { kind: 'complete', draft, entry, revalidated, refused }
   }
 
   #refuse(response: OriginResponse, reason: Reason, own: Entry | undefined): Answer {
-    if (reason !== 'fill-budget' && reason !== 'rule-error') this.#noteUnstorable(response.status, own)
-    return { kind: 'unshareable', response, reason }
+    const { lookup, services } = this.#visit
+    const { status } = response
+    if (reason !== 'fill-budget' && reason !== 'rule-error') this.#noteUnstorable(status, reason, own)
+    // The client's range or condition was forwarded because of an earlier answer, which is the real reason.
+    const earlier = status === 206 || status === 304 ? services.predictor.reasonFor(lookup, services.now()) : undefined
+    return { kind: 'unshareable', response, reason: earlier ?? reason }
   }
 
   /** A failure, or an answer to one request's conditions, says nothing about the key. */
-  #noteUnstorable(status: number, own: Entry | undefined): void {
+  #noteUnstorable(status: number, reason: Reason, own: Entry | undefined): void {
     if (isOriginFailure(status) || isNeverStored(status)) return
     const { lookup, services } = this.#visit
-    services.predictor.noteUnshareable(lookup, services.now())
+    services.predictor.noteUnshareable(lookup, reason, services.now())
     if (own) retire(this.#visit, own)
   }
 }
 
 /** Gives the outcome if the body turns out small and quick, and `undefined` as soon as it is clear that it is not. */
 function hold(body: SharedBody, outcome: Promise<Complete | Reason>): Promise<Complete | Reason | undefined> {
-  return new Promise((resolve, reject) => {
+  return new Promise((resolve) => {
     const timer = setTimeout(resolve, HOLD_MS, undefined)
     body.onGrowth((size) => size > HOLD_BYTES && resolve(undefined))
     void body.whole.then(() => clearTimeout(timer))
-    outcome.then(resolve, reject)
+    // Nobody may be waiting for this promise, so it must not reject. The fill reports the error.
+    outcome.then(resolve, () => resolve(undefined))
   })
 }

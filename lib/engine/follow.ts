@@ -1,9 +1,10 @@
 import { isOriginFailure, isServable, standingOf } from '../policy/terms.js'
 import type { EntryHead } from '../store/entry.js'
+import { answerArriving } from './arriving.js'
 import { deliverEntry } from './deliver.js'
 import type { Fill } from './fill.js'
 import type { Reply } from './reply.js'
-import { answerArriving, answerComplete, answerFailure, attend, type Miss, standIn } from './settle.js'
+import { answerComplete, answerFailure, attend, type Miss, standIn } from './settle.js'
 import type { Visit } from './visit.js'
 
 /** A follower has to look again. */
@@ -20,6 +21,7 @@ export interface Unserved {
 export async function follow(visit: Visit, fill: Fill, miss: Miss): Promise<Reply | Unserved> {
   const { cache, lookup, services } = visit
   const joinedAt = cache.log.position
+  const cameLate = fill.answered
   const answer = await attend(visit, fill)
   switch (answer.kind) {
     case 'failed':
@@ -37,11 +39,15 @@ export async function follow(visit: Visit, fill: Fill, miss: Miss): Promise<Repl
     }
     case 'complete':
       return whyUnserved(visit, fill, answer.entry, joinedAt) ?? answerComplete(visit, miss, 'follower', answer)
-    case 'arriving':
-      if (!answer.body.joinable) return { released: false, spent: true }
-      return (
-        whyUnserved(visit, fill, answer.draft.head, joinedAt) ?? answerArriving(visit, miss, 'follower', fill, answer)
-      )
+    case 'arriving': {
+      const { head } = answer.draft
+      const unserved = whyUnserved(visit, fill, head, joinedAt)
+      if (unserved) return unserved
+      // One who never waited for the headers is judged as of now, or a slow body would outlive its lifetime.
+      const expired = cameLate && !isServable(standingOf(head.terms, lookup, services.now()))
+      if (expired || !answer.body.joinable) return { released: false, spent: true }
+      return answerArriving(visit, miss, 'follower', fill, answer)
+    }
   }
 }
 
@@ -54,7 +60,7 @@ function whyUnserved(
   // A request that came after a purge must not get what was fetched before it.
   if (joinedAt > fill.position && cache.log.touches(head, fill.position)) return { released: false, spent: true }
   if (!query.matches(head)) return { released: false, spent: false, vary: head.vary }
-  // Judged as of the fetch: a response that is still arriving is as fresh as a new one would be.
+  // Judged as of the fetch: a request of its own would take as long, and its answer would be as old.
   if (isServable(standingOf(head.terms, lookup, head.fetchedAt))) return undefined
   return { released: true, spent: false }
 }

@@ -1,17 +1,10 @@
 import { discard } from '../http/message.js'
+import { answerArriving } from './arriving.js'
 import { cutToRange, deliverEntry } from './deliver.js'
 import type { Fill } from './fill.js'
 import { asksForRange } from './ranges.js'
 import type { Reply } from './reply.js'
-import {
-  answerArriving,
-  answerComplete,
-  answerFailure,
-  answerUnstored,
-  askForRange,
-  attend,
-  type Miss,
-} from './settle.js'
+import { answerComplete, answerFailure, answerUnstored, askForRange, attend, type Miss } from './settle.js'
 import type { Visit } from './visit.js'
 
 /** Answers the client whose request a fill was made with. It may have whatever the origin says. */

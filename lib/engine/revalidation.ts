@@ -23,9 +23,12 @@ export function conditionsFor(entry: Entry): string[] {
 
 /** RFC 9111 §4.3.4: a 304 that names another representation says nothing about this one. */
 export function confirms(notModified: Fields, entry: Entry): boolean {
-  const named = notModified.get('etag')
-  const stored = new Fields(entry.originHeaders).get('etag')
-  return named === undefined || stored === undefined || opaqueTag(named) === opaqueTag(stored)
+  const stored = new Fields(entry.originHeaders)
+  for (const validator of ['etag', 'last-modified']) {
+    const [named, held] = [notModified.get(validator), stored.get(validator)]
+    if (named !== undefined && held !== undefined) return opaqueTag(named) === opaqueTag(held)
+  }
+  return true
 }
 
 /** The stored response as a 304 updates it. */

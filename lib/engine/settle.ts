@@ -1,15 +1,11 @@
-import { holdsComputedTag } from '../http/etag.js'
-import { Fields } from '../http/fields.js'
 import { discard } from '../http/message.js'
 import { OriginError, type OriginResponse } from '../origin/origin.js'
 import type { Forward, Outcome, Reason } from '../policy/reasons.js'
 import { coversError, isOriginFailure, secondsLeft } from '../policy/terms.js'
-import { withCatchUp } from './catch-up.js'
-import { cutToRange, deliverArriving, deliverEntry, deliverUnstored } from './deliver.js'
+import { deliverEntry, deliverUnstored } from './deliver.js'
 import type { Draft } from './draft.js'
-import type { Answer, Arriving, Complete, Fill } from './fill.js'
-import { plainRequest, verbatimRequest } from './fill-request.js'
-import { asksForRange } from './ranges.js'
+import type { Answer, Complete, Fill } from './fill.js'
+import { verbatimRequest } from './fill-request.js'
 import { originFailure, type Reply } from './reply.js'
 import { type Known, known } from './storing.js'
 import { askOrigin, type Visit } from './visit.js'
@@ -74,7 +70,7 @@ export async function askForRange(visit: Visit, miss: Miss, reason: Reason): Pro
     : answerUnstored(visit, miss, response, reason)
 }
 
-function outcomeOf(miss: Miss, role: Role, draft: Draft, refused: Reason | undefined): Outcome {
+export function outcomeOf(miss: Miss, role: Role, draft: Draft, refused: Reason | undefined): Outcome {
   return {
     forward: miss.forward,
     stored: refused === undefined,
@@ -96,49 +92,4 @@ export function answerComplete(
     now: visit.services.now(),
     firstHand: role === 'leader' ? draft : undefined,
   })
-}
-
-/** Answers from a body that is arriving: with the entry if that comes soon, or is needed; otherwise as a stream. */
-export async function answerArriving(
-  visit: Visit,
-  miss: Miss,
-  role: Role,
-  fill: Fill,
-  arriving: Arriving,
-): Promise<Reply> {
-  const { request, lookup, client, origin, cache, services } = visit
-  const { draft, response } = arriving
-  const reader = arriving.body.open()
-  const leave = () => reader.destroy()
-  client.gone.onCancel(leave)
-  const ranged = asksForRange(request) && response.status === 200
-  const awaitsTag = !draft.origin.has('etag') && holdsComputedTag(request.sender.received.get('if-none-match'))
-  const result = await (ranged || awaitsTag ? arriving.outcome : arriving.promptOutcome)
-  client.gone.off(leave)
-
-  const instead = (reply: Reply | Promise<Reply>) => {
-    reader.destroy()
-    return reply
-  }
-  if (typeof result === 'object') return instead(answerComplete(visit, miss, role, result))
-  const stale = result === 'incomplete' ? standIn(visit, miss) : undefined
-  if (stale) return instead(stale)
-  if (result !== undefined && ranged && origin.repeatable) return instead(askForRange(visit, miss, result))
-
-  const refused = result ?? (cache.log.screen(draft.head, fill.position) ? undefined : 'purged')
-  const delivery = {
-    outcome: outcomeOf(miss, role, draft, refused),
-    now: services.now(),
-    firstHand: role === 'leader' ? draft : undefined,
-  }
-  const again = () => {
-    const { headers, ...rest } = plainRequest(lookup, 'GET')
-    return { ...rest, headers: headers.with('Accept-Encoding', response.headers.get('content-encoding') ?? 'identity') }
-  }
-  const reply = deliverArriving(visit, draft, withCatchUp(reader, visit, again), delivery)
-  if (role === 'leader') reply.trailers = response.trailers
-  else
-    reply.trailers =
-      response.trailers && (() => new Fields(response.trailers?.() ?? []).with('set-cookie', undefined).lines)
-  return ranged ? cutToRange(visit, reply) : reply
 }

@@ -1,5 +1,5 @@
 import { createHash, type Hash } from 'node:crypto'
-import { finished, Readable } from 'node:stream'
+import { finished, type Readable } from 'node:stream'
 
 /** Why a body was not kept whole. */
 export type Unkept = 'too-large' | 'fill-budget' | 'incomplete'
@@ -10,9 +10,14 @@ export interface FillBudget {
   release(bytes: number): void
 }
 
+/** One client's way through a shared body. It holds memory until it is destroyed or has read to the end. */
+export interface BodyReader extends AsyncIterable<Buffer> {
+  destroy(): void
+}
+
 /** A reader fell so far behind the others that what it had yet to read is gone. */
 export class LeftBehind extends Error {
-  /** How many bytes it was given, and their SHA-1. */
+  /** How many bytes it was given, and their SHA-256. */
   readonly offset: number
   readonly digest: string
 
@@ -28,24 +33,27 @@ interface Link {
   /** How many bytes, and how many chunks, the body has up to and with this one. */
   end: number
   count: number
-  next: Link | undefined
+  /** How many readers were given this chunk last. */
+  readers: number
+  next?: Link | undefined
+  /** For those readers, if the body went on without them. */
+  leftBehind?: LeftBehind
 }
 
-interface Reader {
-  stream: Readable
-  /** The last link that it was given. */
-  at: Link
-  hungry: boolean
-  leftBehind: LeftBehind | undefined
+/** Where a reader is; nowhere once it has gone. */
+interface Cursor {
+  at: Link | undefined
 }
 
 const CHUNK_OVERHEAD = 128
-const NO_BYTES = Buffer.alloc(0)
+/** Readers this close together stay together even when the budget is spent: any stream buffers as much. */
+const FREE_LAG = 256 * 1024
 
 /**
  * A body that several clients read as it arrives, each at its own pace.
  * While it can still be stored, it is read at the origin's pace and kept whole. After that it moves at the pace of
  * its fastest reader, keeps only what some reader still needs, and is aborted when the last one leaves.
+ * What it holds counts against the budget for as long as it is held.
  */
 export class SharedBody {
   /** The whole body, or why there is none. Never rejects. */
@@ -53,16 +61,16 @@ export class SharedBody {
   #settle: (result: Buffer | Unkept) => void = () => {}
   readonly #source: Readable
   readonly #budget: FillBudget
-  readonly #readers = new Set<Reader>()
   /** The link before the first one that is kept. */
-  #oldest: Link = { chunk: NO_BYTES, end: 0, count: 0, next: undefined }
+  #oldest: Link = { chunk: Buffer.alloc(0), end: 0, count: 0, readers: 0 }
   #newest = this.#oldest
+  #readers = 0
   #reserved: number
   #keeping = true
-  #joinable = true
-  /** Of the bytes that were dropped, while there is more than one reader. */
+  /** Of the bytes that were dropped, if there are readers who could fall behind each other. */
   #dropped: Hash | undefined
   #end: { error: Error | undefined } | undefined
+  #sleepers: (() => void)[] = []
   #onGrowth: ((size: number) => void) | undefined
 
   /** `reserved` bytes have been taken from the budget for it already. It starts to read on the next turn. */
@@ -82,75 +90,104 @@ export class SharedBody {
 
   /** Whether a reader that opens it now gets all of it. */
   get joinable(): boolean {
-    return this.#joinable
+    return this.#keeping
   }
 
   onGrowth(listener: (size: number) => void): void {
     this.#onGrowth = listener
   }
 
-  /** A stream of the body from its start. Only while it is `joinable`. */
-  open(): Readable {
-    const stream = new Readable({
-      read: () => {
-        reader.hungry = true
-        this.#feed(reader)
-        this.#pace()
-      },
-      destroy: (error, done) => {
-        this.#readers.delete(reader)
-        this.#pace()
-        done(error)
-      },
-    })
-    const reader: Reader = { stream, at: this.#oldest, hungry: false, leftBehind: undefined }
-    this.#readers.add(reader)
-    return stream.on('error', () => {})
+  /** Reads the body from its start. Only while it is `joinable`. */
+  open(): BodyReader {
+    const cursor: Cursor = { at: this.#oldest }
+    this.#oldest.readers++
+    this.#readers++
+    return { [Symbol.asyncIterator]: () => this.#read(cursor), destroy: () => this.#leave(cursor) }
   }
 
-  /** Returns the budget of a complete body, once it has been stored or refused. */
+  /** Says that a complete body has been stored or refused, and is needed only by those who are still reading it. */
   release(): void {
-    this.#budget.release(this.#reserved)
-    this.#reserved = 0
+    this.#keeping = false
+    this.#dropRead()
+  }
+
+  async *#read(cursor: Cursor): AsyncGenerator<Buffer> {
+    try {
+      for (let link = cursor.at; link !== undefined; link = cursor.at) {
+        if (link.leftBehind) throw link.leftBehind
+        if (link.next) yield this.#advance(cursor, link, link.next)
+        else if (this.#end?.error) throw this.#end.error
+        else if (this.#end) return
+        else await this.#more()
+      }
+      throw new Error('The reader was destroyed.')
+    } finally {
+      this.#leave(cursor)
+    }
+  }
+
+  #advance(cursor: Cursor, from: Link, to: Link): Buffer {
+    from.readers--
+    to.readers++
+    cursor.at = to
+    this.#dropRead()
+    return to.chunk
+  }
+
+  #leave(cursor: Cursor): void {
+    const link = cursor.at
+    cursor.at = undefined
+    if (link === undefined || link.leftBehind) return
+    link.readers--
+    this.#readers--
+    this.#dropRead()
+  }
+
+  #more(): Promise<void> {
+    if (!this.#keeping) this.#source.resume()
+    return new Promise((wake) => this.#sleepers.push(wake))
+  }
+
+  #wake(): void {
+    for (const wake of this.#sleepers.splice(0)) wake()
   }
 
   #append(chunk: Buffer): void {
-    const link = { chunk, end: this.#newest.end + chunk.length, count: this.#newest.count + 1, next: undefined }
+    const link = { chunk, end: this.#newest.end + chunk.length, count: this.#newest.count + 1, readers: 0 }
     this.#newest.next = link
     this.#newest = link
-    if (this.#keeping) {
-      if (link.end > this.#budget.largestBody) this.#stopKeeping('too-large')
-      else if (!this.#reserve(this.#cost(this.#oldest))) this.#stopKeeping('fill-budget')
-      else this.#onGrowth?.(link.end)
-    }
-    for (const reader of this.#readers) this.#feed(reader)
-    this.#pace()
-  }
-
-  /** The memory held by the chunks after `link`. Tiny chunks cost more than their bytes. */
-  #cost(link: Link): number {
-    return Math.max(this.#newest.end - link.end, (this.#newest.count - link.count) * CHUNK_OVERHEAD)
-  }
-
-  #reserve(total: number): boolean {
-    if (total > this.#reserved && !this.#budget.reserve(total - this.#reserved)) return false
-    this.#reserved = Math.max(this.#reserved, total)
-    return true
-  }
-
-  #stopKeeping(why: Unkept): void {
-    this.#keeping = false
-    this.#joinable = false
-    if (this.#readers.size > 1) this.#dropped = createHash('sha1')
-    this.#settle(why)
+    if (!this.#keeping) this.#leaveLaggards()
+    else if (link.end > this.#budget.largestBody) this.#stopKeeping('too-large')
+    else if (!this.#reserve()) this.#stopKeeping('fill-budget')
+    else this.#onGrowth?.(link.end)
+    if (!this.#keeping) this.#source.pause()
+    this.#wake()
   }
 
   #finish(error: Error | undefined): void {
     this.#end = { error }
     if (this.#keeping && error) this.#stopKeeping('incomplete')
     else if (this.#keeping) this.#settle(this.#join())
-    for (const reader of this.#readers) this.#feed(reader)
-    this.#pace()
+    this.#wake()
+  }
+
+  /** The memory that the chunks hold. Tiny chunks cost more than their bytes. */
+  get #cost(): number {
+    return Math.max(this.#newest.end - this.#oldest.end, (this.#newest.count - this.#oldest.count) * CHUNK_OVERHEAD)
+  }
+
+  #reserve(): boolean {
+    const missing = Math.max(0, this.#cost - this.#reserved)
+    if (missing > 0 && !this.#budget.reserve(missing)) return false
+    this.#reserved += missing
+    return true
+  }
+
+  #stopKeeping(why: Unkept): void {
+    this.#keeping = false
+    if (this.#readers > 1) this.#dropped = createHash('sha256')
+    this.#settle(why)
+    this.#dropRead()
   }
 
   /** Copies the chunks into one buffer, and has the links point into that, so that the body is not held twice. */
@@ -164,60 +201,32 @@ export class SharedBody {
     return whole
   }
 
-  #feed(reader: Reader): void {
-    const { stream } = reader
-    // Pushing can call `read` again, so the state is settled first.
-    while (reader.hungry && reader.at.next && !reader.leftBehind) {
-      reader.at = reader.at.next
-      reader.hungry = false
-      if (stream.push(reader.at.chunk)) reader.hungry = true
+  /** Goes on without the slowest readers for as long as waiting for them holds too much memory. */
+  #leaveLaggards(): void {
+    const affordable = () => this.#cost <= FREE_LAG || (this.#cost <= this.#budget.largestBody * 2 && this.#reserve())
+    while (this.#dropped && this.#oldest.readers < this.#readers && !affordable()) {
+      const link = this.#oldest
+      link.leftBehind = new LeftBehind(link.end, this.#dropped.copy().digest('hex'))
+      this.#readers -= link.readers
+      link.readers = 0
+      this.#dropRead()
     }
-    if (!reader.hungry) return
-    if (reader.leftBehind) failAfterBuffered(stream, reader.leftBehind)
-    else if (this.#end?.error) failAfterBuffered(stream, this.#end.error)
-    else if (this.#end) stream.push(null)
-    else return
-    reader.hungry = false
   }
 
-  #pace(): void {
-    if (this.#keeping) return
-    this.#dropRead()
-    if (this.#readers.size === 0) this.#source.destroy()
-    else if ([...this.#readers].some((reader) => reader.hungry)) this.#source.resume()
-    else this.#source.pause()
-  }
-
-  /** Drops what every reader has had, and what holds the rest more than one entry's size back. */
+  /** Once the body is no longer kept whole: drops what every reader has had, and returns its budget. */
   #dropRead(): void {
-    const mostLag = this.#budget.largestBody * 2
-    while (this.#oldest.next) {
-      const lagging = [...this.#readers].filter((reader) => reader.at === this.#oldest)
-      if (lagging.length > 0 && (lagging.length === this.#readers.size || this.#cost(this.#oldest) <= mostLag)) break
-      for (const reader of lagging) {
-        reader.leftBehind = new LeftBehind(this.#oldest.end, this.#dropped?.copy().digest('hex') ?? '')
-        reader.at = { ...reader.at, next: undefined }
-        this.#readers.delete(reader)
-      }
-      this.#oldest = this.#oldest.next
-      this.#dropped?.update(this.#oldest.chunk)
+    if (this.#keeping) return
+    if (this.#readers === 0) this.#source.destroy()
+    for (let link = this.#oldest; link.readers === 0 && link.next; link = this.#oldest) {
+      this.#oldest = link.next
+      // A reader that was left here must not keep the rest of the chain alive.
+      link.next = undefined
+      if (this.#readers > 0) this.#dropped?.update(this.#oldest.chunk)
     }
-    const spare = this.#reserved - this.#cost(this.#oldest)
-    if (spare <= 0) return
+    // The chunks of a complete body are one buffer, which is freed only as a whole.
+    const joined = this.#end !== undefined && this.#readers > 0
+    const spare = joined ? 0 : Math.max(0, this.#reserved - this.#cost)
     this.#budget.release(spare)
     this.#reserved -= spare
   }
-}
-
-/** Destroying a stream throws away what it has buffered, which its reader is owed. */
-function failAfterBuffered(stream: Readable, error: Error): void {
-  if (stream.readableLength === 0) {
-    stream.destroy(error)
-    return
-  }
-  const failWhenEmpty = () => {
-    if (stream.readableLength === 0) process.nextTick(() => stream.destroy(error))
-  }
-  // Unlike `on`, this does not set the stream flowing.
-  stream.prependListener('data', failWhenEmpty)
 }

@@ -10,7 +10,7 @@ const TIMED = new Set(['max-age', 's-maxage', 'stale-while-revalidate', 'stale-i
 /** RFC 9111 §1.2.2: anything greater counts as this. */
 const MOST_SECONDS = 2 ** 31
 
-/** The first of repeated directives counts (RFC 9111 §4.2.1), except that a bare refusal always does. */
+/** The first of repeated directives counts (RFC 9111 §4.2.1), except that refusals add up. */
 export function parseCacheControl(value: string | undefined): Directives {
   if (value === undefined) return NONE
   const directives = new Map<string, string>()
@@ -18,7 +18,10 @@ export function parseCacheControl(value: string | undefined): Directives {
     const [name, argument] = splitPair(member)
     const lowerName = trimSpace(name).toLowerCase()
     // A space before "=" is a syntax error, which leaves the directive without a usable argument.
-    if (!directives.has(lowerName)) directives.set(lowerName, name.length === lowerName.length ? unquote(argument) : '')
+    const usable = name.length === lowerName.length ? unquote(argument) : ''
+    const earlier = directives.get(lowerName)
+    if (earlier === undefined) directives.set(lowerName, usable)
+    else if (REFUSALS.has(lowerName)) directives.set(lowerName, earlier && usable && `${earlier},${usable}`)
     for (const refusal of refusalsIn(member)) directives.set(refusal, '')
   }
   return directives

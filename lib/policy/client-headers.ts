@@ -40,13 +40,15 @@ export function tellClients(origin: Fields, verdict: Storable, lookup: Lookup): 
     const lines = lifetimeLines(wholeSeconds(lifetime.length), directives, terms.bornAt)
     return { headers: headers.plus(lines), browserLifetime: undefined }
   }
-  const seconds = wholeSeconds(terms.filledWith === 'none' ? browserTtl : Math.min(browserTtl, lifetime.length))
-  return { headers, browserLifetime: { seconds, directives } }
+  return { headers, browserLifetime: { seconds: wholeSeconds(browserTtl), directives } }
 }
 
 /** Clients subtract `Age` from `max-age`, so `max-age` grows with it: each of them gets the whole `browserTtl`. */
 export function browserLifetimeLines({ seconds, directives }: BrowserLifetime, terms: Terms, now: number): string[] {
-  return lifetimeLines(seconds === 0 ? 0 : ageOf(terms, now) + seconds, directives, terms.bornAt)
+  const wished = seconds === 0 ? 0 : ageOf(terms, now) + seconds
+  // What was fetched with credentials keeps the origin's limit, in caches downstream too.
+  const limit = terms.filledWith === 'none' ? wished : Math.max(0, wholeSeconds(terms.anonymous.fresh - terms.bornAt))
+  return lifetimeLines(Math.min(wished, limit), directives, terms.bornAt)
 }
 
 function lifetimeLines(maxAge: number, directives: string, bornAt: number): string[] {

@@ -110,7 +110,10 @@ export function judge(
     mustRevalidate: forbidsStale || directives.has('s-maxage') || lifetime.source === 'none',
     keepUntil: Math.max(anonymous.whileRevalidating, anonymous.ifError, keptToRevalidate),
   }
-  return { storable: true, terms, lifetime, overruled, personalHeaders: personalHeaders(directives), unreusable }
+  const personalHeaders = namedAsPersonal(directives).add('set-cookie')
+  // RFC 6265 retired Set-Cookie2, so it is an ordinary header wherever the origin itself lets the response be shared.
+  if (credentialed === undefined) personalHeaders.add('set-cookie2')
+  return { storable: true, terms, lifetime, overruled, personalHeaders, unreusable }
 }
 
 type Refusal = 'no-store' | 'private' | 'set-cookie' | 'no-cache'
@@ -134,13 +137,9 @@ function isUnqualified(argument: string | undefined): boolean {
 }
 
 /** RFC 9111 §5.2.2.4 and §5.2.2.7. Leaving out what says how to read or cache the body would do harm instead. */
-function personalHeaders(directives: Directives): Set<string> {
+function namedAsPersonal(directives: Directives): Set<string> {
   const named = [...tokenList(directives.get('private')), ...tokenList(directives.get('no-cache'))]
-  return new Set([
-    'set-cookie',
-    'set-cookie2',
-    ...named.filter((name) => !/^(?:vary|cache-control|content-encoding)$/.test(name)),
-  ])
+  return new Set(named.filter((name) => !/^(?:vary|cache-control|content-encoding)$/.test(name)))
 }
 
 function statedWindows(directives: Directives, forbidsStale: boolean) {
