@@ -1,0 +1,88 @@
+import { ask, byId, fill, notice } from './dom.js'
+
+/** Several Larders may be mounted on one site. */
+const TOKEN_KEY = `larder-token:${location.pathname}`
+
+/** `status` is absent if there was no answer. */
+class ApiError extends Error {
+  constructor(message, status) {
+    super(message)
+    this.status = status
+  }
+}
+
+/** A browser that blocks storage throws at any use of it. The token then lasts as long as the page. */
+function withStorage(use) {
+  try {
+    return use(sessionStorage)
+  } catch {
+    return undefined
+  }
+}
+
+let token = withStorage((storage) => storage.getItem(TOKEN_KEY))
+let prompting
+let declined = false
+
+/** Resolves with whether a token was given. All who need one share a single prompt. */
+export function promptForToken() {
+  prompting ??= readToken().finally(() => {
+    prompting = undefined
+  })
+  return prompting
+}
+
+async function readToken() {
+  const dialog = byId('sign-in')
+  const form = dialog.querySelector('form')
+  fill(byId('sign-in-problem'), token ? notice('bad', 'That token was not accepted.') : undefined)
+  declined = !(await ask(dialog))
+  if (!declined) {
+    token = form.elements.token.value.trim()
+    withStorage((storage) => storage.setItem(TOKEN_KEY, token))
+  }
+  form.reset()
+  return !declined
+}
+
+async function call(path, { body, signal, background = false }) {
+  const used = token
+  const headers = body ? { 'Content-Type': 'application/json' } : {}
+  // `fetch` throws at what a header cannot hold. Such a token is wrong, like any other.
+  if (used && /^[ -\xff]+$/.test(used)) headers.Authorization = `Bearer ${used}`
+  let response
+  try {
+    response = await fetch(path, { method: body ? 'POST' : 'GET', headers, body, signal })
+  } catch {
+    throw new ApiError('Larder did not answer.')
+  }
+  const { ok, status } = response
+  const answer = await response.json().catch(() => undefined)
+  if (ok && answer) return answer
+  if (status === 401 && (token !== used || (!(background && declined) && (await promptForToken())))) {
+    return call(path, { body, background, signal: background ? patience() : signal })
+  }
+  throw new ApiError(answer?.detail ?? `The answer, with status ${status}, did not come from Larder.`, status)
+}
+
+const patience = () => AbortSignal.timeout(10_000)
+
+/** Once a prompt for the token has been dismissed, this opens no other. */
+export const getStats = () => call('stats', { signal: patience(), background: true })
+
+/** `parameters` are pairs of name and value. Those with no value are left out. */
+export function get(route, parameters, signal) {
+  return call(`${route}?${new URLSearchParams(parameters.filter(([, value]) => value))}`, { signal })
+}
+
+export const post = (route, value) => call(route, { body: JSON.stringify(value) })
+
+/** Gives a function whose every call returns a new signal and aborts the last, so that a late answer is never shown. */
+export function latestOnly() {
+  let controller
+  return () => {
+    controller?.abort()
+    controller = new AbortController()
+    return controller.signal
+  }
+}

@@ -1,0 +1,72 @@
+import { get, latestOnly } from './api.js'
+import { button, byId, empty, fill, notice, onSubmit } from './dom.js'
+import { entryTable } from './entry-table.js'
+import { explainUrl } from './explain.js'
+import { plural } from './format.js'
+import { confirmAndPurge } from './purge.js'
+
+const PAGE_SIZE = 50
+
+const form = byId('entries-form')
+const list = byId('entries-list')
+const outcome = byId('entries-outcome')
+const nextSignal = latestOnly()
+let filter = []
+/** The cursor of each page up to the one that is shown. */
+let trail = ['']
+let nextCursor = null
+
+/** Loads the page that was last shown, or the one at the end of `cursors`. */
+export async function showEntries(cursors = trail) {
+  const signal = nextSignal()
+  if (!list.hasChildNodes()) fill(list, empty('Loading…'))
+  try {
+    const page = await get('entries', [...filter, ['limit', PAGE_SIZE], ['cursor', cursors.at(-1)]], signal)
+    if (!signal.aborted) showPage(page, cursors)
+  } catch (error) {
+    if (signal.aborted) return
+    showPage({ entries: [], cursor: null }, [''])
+    fill(list, notice('bad', error.message))
+  }
+}
+
+function showPage({ entries, cursor }, cursors) {
+  trail = cursors
+  nextCursor = cursor
+  const paged = trail.length > 1 || cursor !== null
+  fill(list, entries.length > 0 ? entryTable(entries, { Actions: actions }) : empty(whyEmpty(paged)))
+  const shown = entries.length > 0 ? plural(entries.length, 'entry', 'entries') : ''
+  fill(byId('entries-page'), paged ? `Page ${trail.length}${shown && `: ${shown}`}` : shown)
+  byId('entries-pager').hidden = !paged
+  // A button that is really disabled would drop the keyboard's focus.
+  byId('entries-previous').setAttribute('aria-disabled', trail.length === 1)
+  byId('entries-next').setAttribute('aria-disabled', cursor === null)
+}
+
+function whyEmpty(paged) {
+  if (paged) return 'There is nothing on this page.'
+  if (filter.some(([, value]) => value)) return 'No entry matches.'
+  return 'Nothing is stored yet. If you expected something, Explain says why a URL is not cached.'
+}
+
+function actions({ url, cache }) {
+  const purge = async () => {
+    if (!(await confirmAndPurge({ url, cache }, outcome))) return
+    outcome.focus()
+    await showEntries()
+  }
+  return [
+    button('Explain', { class: 'quiet', 'aria-label': `Explain ${url}` }, () => explainUrl(url)),
+    button('Purge', { class: 'quiet bad', 'aria-label': `Purge ${url}` }, purge),
+  ]
+}
+
+onSubmit(form, () => {
+  filter = ['prefix', 'tag'].map((name) => [name, form.elements[name].value.trim()])
+  nextCursor = null
+  trail = ['']
+  fill(outcome)
+  showEntries()
+})
+byId('entries-previous').addEventListener('click', () => trail.length > 1 && showEntries(trail.slice(0, -1)))
+byId('entries-next').addEventListener('click', () => nextCursor !== null && showEntries([...trail, nextCursor]))

@@ -1,0 +1,114 @@
+import { badge, bar, byId, code, element, empty, muted, refresh, table } from './dom.js'
+import { bytes, count, latency, NONE, percent, plural, rate } from './format.js'
+import { Plot } from './plot.js'
+import { MEANINGS } from './reasons.js'
+
+const MOST_REASONS = 6
+const MOST_RULES = 50
+
+const plots = [
+  new Plot(byId('ratio-plot'), {
+    series: [{ key: 'hitRatio', label: 'from the cache', colour: 'hit' }],
+    format: percent,
+    leastTop: 1,
+    whenEmpty: 'Waiting for requests',
+  }),
+  new Plot(byId('traffic-plot'), {
+    series: [
+      { key: 'hits', label: 'hits', colour: 'hit' },
+      { key: 'misses', label: 'misses', colour: 'miss' },
+    ],
+    format: rate,
+    leastTop: 2,
+    whenEmpty: 'Waiting for figures',
+  }),
+  new Plot(byId('latency-plot'), {
+    series: [
+      { key: 'meanLatency', label: 'mean', colour: 'cool' },
+      { key: 'slowLatency', label: 'p95, estimated', colour: 'slow' },
+    ],
+    format: latency,
+    leastTop: 0.01,
+    whenEmpty: 'Waiting for the origin to be asked',
+  }),
+]
+
+const meanLatency = ({ originSeconds, originResponses }) => latency(originSeconds / originResponses)
+const gauge = (share, series) => element('span', { class: 'gauge' }, bar(share, series), percent(share))
+
+export function showSamples(samples) {
+  for (const plot of plots) plot.show(samples)
+}
+
+export function showStats(stats) {
+  byId('no-traffic').hidden = stats.requests > 0
+  refresh(byId('totals'), totals(stats))
+  refresh(byId('rules'), rules(stats))
+  refresh(byId('tiers'), tiers(stats))
+  refresh(byId('reasons'), reasons(stats))
+}
+
+function totals(stats) {
+  const total = (name, figure, note) => {
+    const value = element('dd', {}, element('strong', {}, figure), element('small', {}, note))
+    return element('div', {}, element('dt', {}, name), value)
+  }
+  const { requests, hits, misses, stale, collapsed, originErrors } = stats
+  return [
+    total('Hit ratio', percent(hits / requests), 'since the start'),
+    total('Requests', count(requests), `${plural(hits, 'hit')}, ${plural(misses, 'miss', 'misses')}`),
+    total('Saved', bytes(stats.bytesSaved), 'not sent by the origin'),
+    total('Entries', count(stats.entries), `${bytes(stats.bytes)} of memory`),
+    total('Served stale', count(stale), `${plural(collapsed, 'miss', 'misses')} shared a fetch`),
+    total(
+      'Origin latency',
+      meanLatency(stats),
+      originErrors > 0 ? badge(plural(originErrors, 'error'), 'bad') : 'no errors',
+    ),
+  ]
+}
+
+function rules({ rules, caches }) {
+  if (rules.length === 0) return empty('A rule appears here with its first request.')
+  const shown = table(rules.slice(0, MOST_RULES), {
+    Rule: ({ name, cache }) => [code(name), caches.length > 1 && muted(` in ${cache}`)],
+    Requests: ({ requests }) => count(requests),
+    'Hit ratio': ({ hitRatio }) => gauge(hitRatio, 'hit'),
+    Stale: ({ stale }) => count(stale),
+    Saved: ({ bytesSaved }) => bytes(bytesSaved),
+    Origin: meanLatency,
+  })
+  return [shown, rules.length > MOST_RULES && muted(`The busiest ${MOST_RULES} of ${count(rules.length)}.`)]
+}
+
+function tiers({ caches }) {
+  const rows = caches.flatMap((cache) => cache.tiers.map((tier) => ({ ...tier, cache: cache.name })))
+  return table(rows, {
+    Tier: ({ name, cache, available, errors }) => [
+      name,
+      caches.length > 1 && muted(` of ${cache}`),
+      ' ',
+      available ? errors > 0 && badge(plural(errors, 'error'), 'warn') : badge('unavailable', 'bad'),
+    ],
+    Size: (tier) => bytes(tier.bytes) + (tier.maxBytes ? ` of ${bytes(tier.maxBytes)}` : ''),
+    Full: (tier) => (tier.maxBytes && tier.bytes !== undefined ? gauge(tier.bytes / tier.maxBytes, 'cool') : NONE),
+    Entries: ({ entries }) => count(entries),
+    Hits: ({ hits }) => count(hits),
+    Evictions: ({ evictions }) => count(evictions),
+  })
+}
+
+function reasons({ missesByReason, misses }) {
+  const ranked = Object.entries(missesByReason).sort(([, a], [, b]) => b - a)
+  if (ranked.length === 0) return empty('Nothing has missed.')
+  const item = ([reason, times]) =>
+    element(
+      'li',
+      {},
+      code(reason),
+      element('span', {}, count(times), muted(` · ${percent(times / misses)}`)),
+      bar(times / misses, 'miss'),
+      element('small', { class: 'muted' }, MEANINGS[reason]),
+    )
+  return element('ol', { class: 'reasons' }, ranked.slice(0, MOST_REASONS).map(item))
+}

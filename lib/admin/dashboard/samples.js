@@ -1,0 +1,58 @@
+/** How far back the plots go, in milliseconds. */
+const LONGEST_SPAN = 300_000
+
+/** Turns Larder's counts since its start into what happened between one reading and the next. */
+export class Samples {
+  /** Oldest first. A figure that does not exist, such as the hit ratio of no requests, is `NaN` or absent. */
+  all = []
+  #last
+
+  add(stats, time) {
+    const last = this.#last
+    this.#last = { stats, time }
+    if (last === undefined) return
+    const change = (name) => stats[name] - last.stats[name]
+    // Counts start again when Larder, or one of its workers, does.
+    const restarted = ['hits', 'misses', 'originResponses'].some((name) => change(name) < 0)
+    if (restarted || stats.workers !== last.stats.workers) {
+      this.#push({ time })
+      return
+    }
+    const seconds = (time - last.time) / 1000
+    const buckets = stats.originLatency.map(({ upToSeconds, count }, at) => ({
+      upToSeconds,
+      count: count - last.stats.originLatency[at].count,
+    }))
+    this.#push({
+      time,
+      hitRatio: change('hits') / change('requests'),
+      hits: change('hits') / seconds,
+      misses: change('misses') / seconds,
+      meanLatency: change('originSeconds') / change('originResponses'),
+      slowLatency: quantile(buckets, 0.95),
+    })
+  }
+
+  /** A reading failed. */
+  addGap(time) {
+    this.#last = undefined
+    this.#push({ time })
+  }
+
+  #push(sample) {
+    this.all = [...this.all.filter(({ time }) => sample.time - time <= LONGEST_SPAN), sample]
+  }
+}
+
+/** An estimate: it takes the responses of a bucket to be spread evenly over it. */
+function quantile(buckets, share) {
+  let rank = share * buckets.reduce((total, { count }) => total + count, 0)
+  let lower = 0
+  for (const { upToSeconds, count } of buckets) {
+    const upper = upToSeconds ?? lower
+    if (count > 0 && rank <= count) return lower + ((upper - lower) * rank) / count
+    rank -= count
+    lower = upper
+  }
+  return Number.NaN
+}

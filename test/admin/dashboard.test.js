@@ -1,0 +1,226 @@
+import { once } from 'node:events'
+import { existsSync } from 'node:fs'
+import { delimiter, join } from 'node:path'
+import express from 'express'
+import { chromium } from 'playwright-core'
+import t from 'tap'
+import { bytes, duration, percent } from '#lib/admin/dashboard/format.js'
+import { MEANINGS } from '#lib/admin/dashboard/reasons.js'
+import { Samples } from '#lib/admin/dashboard/samples.js'
+import { REASONS } from '#lib/policy/reasons.js'
+import { scenario } from '../support/scenario.js'
+
+const TOKEN = 'a-token-of-sufficient-length'
+const MARKUP = '<img/src=x/onerror=alert(1)>'
+
+t.test('figures are formatted, and every reason has its words', async (t) => {
+  t.same([0, 1023, 1536, 2 ** 28, undefined].map(bytes), ['0 B', '1,023 B', '1.5 KB', '256 MB', '–'])
+  t.same([0, 59, 3600, 3725, 90_000].map(duration), ['0s', '59s', '1h', '1h 2m', '1d 1h'])
+  t.same([0.29, 0.99999, 1, 0 / 0].map(percent), ['29%', '99.9%', '100%', '–'])
+  t.notOk(REASONS.find((reason) => !MEANINGS[reason]))
+})
+
+t.test('samples are rates between readings, break at a restart, and are forgotten', async (t) => {
+  const reading = (hits, misses) => ({
+    hits,
+    misses,
+    requests: hits + misses,
+    originResponses: misses,
+    originSeconds: misses / 4,
+    originLatency: [
+      { upToSeconds: 1, count: misses },
+      { upToSeconds: null, count: 0 },
+    ],
+  })
+  const samples = new Samples()
+  samples.add(reading(10, 10), 0)
+  samples.add(reading(70, 30), 2000)
+  samples.add(reading(1, 1), 3000)
+  const rates = { hitRatio: 0.75, hits: 30, misses: 10, meanLatency: 0.25, slowLatency: 0.95 }
+  t.same(samples.all, [{ time: 2000, ...rates }, { time: 3000 }])
+  samples.addGap(600_000)
+  t.same(samples.all, [{ time: 600_000 }])
+})
+
+const executablePath = (process.env.PATH ?? '')
+  .split(delimiter)
+  .flatMap((folder) => [join(folder, 'chromium'), join(folder, 'chromium-browser')])
+  .find(existsSync)
+const skip = !executablePath && process.env.LARDER_REQUIRE_SERVICES !== '1' && 'chromium is not on PATH'
+
+t.test('in Chromium', { skip }, async (t) => {
+  if (!executablePath) throw new Error('chromium is not on PATH, and LARDER_REQUIRE_SERVICES=1 asks for it')
+  const args = ['--disable-gpu', '--disable-quic', '--disable-background-networking', '--disable-component-update']
+  const browser = await chromium.launch({ executablePath, args })
+  t.teardown(() => browser.close())
+
+  /** Every visit also checks that nothing threw, broke the security policy, or came from outside the dashboard. */
+  async function visit(t, url, options, use) {
+    const page = await browser.newPage(options)
+    page.setDefaultTimeout(20_000)
+    const faults = []
+    page.on('pageerror', (error) => faults.push(error.message))
+    page.on('console', (message) => /Security Policy|Trusted/.test(message.text()) && faults.push(message.text()))
+    page.on('request', (request) => request.url().startsWith(url.split('#')[0]) || faults.push(request.url()))
+    await page.goto(url)
+    const text = async (selector, hasText) => page.locator(selector, { hasText }).first().innerText()
+    const press = (name, role = 'button') => page.getByRole(role, { name, exact: true }).click()
+    const answer = (name) => page.getByRole('dialog').getByRole('button', { name }).click()
+    await use({ page, text, press, answer })
+    t.same(faults, [])
+    await page.close()
+  }
+
+  await t.test('the overview starts empty, follows traffic, and says when Larder is gone', async (t) => {
+    const { get, origin, server, close } = await scenario(t, { rules: [{ path: '/products/:id', ttl: '1m' }] })
+    await visit(t, server.adminUrl, {}, async ({ page, text }) => {
+      await page.getByText('No requests yet').waitFor()
+      t.match(await text('#reasons'), 'Nothing has missed')
+      for (let count = 0; count < 4; count++) await get('/products/1')
+      origin.answers({ headers: { 'cache-control': 'private' } })
+      await get('/account')
+      t.match(await text('#totals', '3 hits, 2 misses'), '60%')
+      t.match(await text('#rules tr', '/products/:id'), /\s4\s+75%/)
+      t.match(await text('#tiers tr', 'memory'), 'of 256 MB')
+      t.match(await text('#reasons li', 'private'), /50%\s+The origin said private/)
+      for (const plot of ['ratio', 'traffic', 'latency']) {
+        t.match(await page.locator(`#${plot}-plot .line`).first().getAttribute('d'), /^M[\d.]+,[\d.]+/, plot)
+      }
+      await page.locator('#traffic-plot svg').press('ArrowLeft')
+      t.match(await text('#traffic-plot .x-axis'), 'reading:')
+      await close()
+      t.match(await text('#trouble', 'did not answer'), 'may be out of date')
+      t.equal(await text('#state'), 'Offline')
+    })
+  })
+
+  await t.test('entries are paged, filtered, explained and purged, and only ever text', async (t) => {
+    const { get, origin, server } = await scenario(t)
+    for (let number = 0; number < 60; number++) await get(`/p/${number}`)
+    origin.answers({ headers: { 'cache-control': 'max-age=60', 'cache-tag': MARKUP, 'content-type': MARKUP } })
+    await get(`/x?${MARKUP}`)
+    await visit(t, `${server.adminUrl}#entries`, {}, async ({ page, text, press, answer }) => {
+      t.equal(await text('#entries-page', 'Page 1'), 'Page 1: 50 entries')
+      await press('Next')
+      t.equal(await text('#entries-page', 'Page 2'), 'Page 2: 11 entries')
+      await press('Previous')
+      await text('#entries-page', 'Page 1')
+      await page.getByLabel('Tag', { exact: true }).fill(MARKUP)
+      await press('Search')
+      await text('#entries-page', /^1 entry$/)
+      t.equal(await text('#entries-list .badge'), MARKUP)
+      await page.getByRole('button', { name: /^Explain http/ }).click()
+      t.match(await text('#explain-verdict', 'A hit'), 'shop.test/x?')
+      t.equal(await page.locator('main img').count(), 0)
+
+      await page.goBack()
+      await page.getByRole('button', { name: /^Purge http/ }).click()
+      await answer('Purge')
+      t.equal(await text('#entries-outcome', 'Purged'), 'Purged 1 entry.')
+      await text('#entries-list', 'No entry matches')
+      t.notOk((await get(`/x?${MARKUP}`)).hit)
+      await page.getByLabel('URL starts with').fill('no slash')
+      await press('Search')
+      t.match(await text('#entries-list .notice'), 'no slash')
+    })
+  })
+
+  await t.test('explain gives the cure, and shows an error', async (t) => {
+    const { get, origin, server } = await scenario(t, { rules: [{ path: '/shop', ttl: '1m' }] })
+    origin.answers({ headers: {} })
+    await get('/shop', { cookie: 'theme=dark' })
+    await visit(t, `${server.adminUrl}#explain`, {}, async ({ page, text, press }) => {
+      const explain = async (url) => {
+        await page.getByLabel('URL or path', { exact: true }).fill(url)
+        await press('Explain')
+      }
+      await explain('/shop')
+      t.match(await text('#explain-details section', 'real requests'), /theme.*"cookies": "strip".*Take care/s)
+      origin.answers({ headers: { 'cache-control': `private, x="${MARKUP}"` } })
+      await page.getByText('Request headers').click()
+      await page.getByLabel('One on each line', { exact: true }).fill('Accept-Language: de')
+      await explain('/other')
+      await text('#explain-verdict', 'Not cached')
+      t.match(await text('#explain-details section', 'origin answered'), MARKUP)
+      t.equal(origin.last.headers['accept-language'], 'de')
+      await explain('nonsense')
+      t.match(await text('#explain-verdict .notice'), 'nonsense')
+    })
+  })
+
+  await t.test('every purge is confirmed first, and the keyboard is enough', async (t) => {
+    const { get, origin, server } = await scenario(t)
+    origin.answers(({ url }) => ({ headers: { 'cache-control': 'max-age=60', 'cache-tag': `tag${url}` } }))
+    for (const path of ['/a', '/b/1', '/b/2', '/c/1/x', '/d', '/e', '/f']) await get(path)
+    await visit(t, server.adminUrl, {}, async ({ page, text, press, answer }) => {
+      const keys = async (...names) => {
+        for (const name of names) await page.keyboard.press(name)
+      }
+      await keys('Tab', 'Tab', 'Tab', 'Tab', 'Enter')
+      await page.getByText('What to purge').waitFor()
+      await keys('Tab', 'Tab', '/', 'a', 'Enter')
+      t.match(await text('#confirm[open]'), /Purge this URL\?\s+\/a/)
+      await keys('Enter')
+      t.ok((await get('/a')).hit, 'the button that has the focus is Cancel')
+      await keys('Enter', 'Tab', 'Enter')
+      t.equal(await text('#purge-outcome', 'Purged'), 'Purged 1 entry.')
+
+      const purge = async (kind, subject, result) => {
+        await press(kind, 'radio')
+        if (subject) await page.getByRole('textbox').fill(subject)
+        await press('Purge…')
+        await answer('Purge')
+        t.ok(await text('#purge-outcome', result), kind)
+      }
+      await purge('A prefix', '/b/', 'Purged 2 entries.')
+      await purge('A pattern', '/c/:id/x', 'Purged 1 entry.')
+      await purge('Tags', 'tag/d\ntag/e', 'Purged 2 entries.')
+      await purge('One URL', 'nonsense', 'neither a path')
+      await page.getByLabel('Soft').check()
+      await purge('Everything', '', 'Marked 1 entry as stale.')
+    })
+  })
+
+  await t.test('it asks for the token, and works under a prefix', async (t) => {
+    const { server } = await scenario(t, { admin: { listen: '127.0.0.1:0', token: TOKEN } })
+    const app = express().use('/_cache', server.admin.handle).listen(0, '127.0.0.1')
+    await once(app, 'listening')
+    t.teardown(() => app.close().closeAllConnections())
+    await visit(t, `http://127.0.0.1:${app.address().port}/_cache/#entries`, {}, async ({ page, text, press }) => {
+      const enter = async (token) => {
+        await page.getByLabel('Admin token').fill(token)
+        await press('Unlock')
+      }
+      await enter('wrong €')
+      t.ok(await text('#sign-in[open]', 'not accepted'))
+      await page.keyboard.press('Escape')
+      await text('#state', 'Locked')
+      await press('Enter the token')
+      await enter(TOKEN)
+      t.ok(await text('#entries-list', 'Nothing is stored yet'))
+      await page.reload()
+      t.ok(await text('#state', 'Live'), 'the tab remembers it')
+    })
+  })
+
+  await t.test('it has a dark scheme, and nothing sticks out of a narrow screen', async (t) => {
+    const long = `/${'long'.repeat(60)}`
+    const { get, server } = await scenario(t, { rules: [{ path: long, tags: [long] }] })
+    await get(long)
+    const options = { colorScheme: 'dark', viewport: { width: 320, height: 640 } }
+    await visit(t, server.adminUrl, options, async ({ page, text, press }) => {
+      const width = () => page.evaluate(() => document.documentElement.scrollWidth)
+      await text('#rules', 'long')
+      t.equal(await page.evaluate(() => getComputedStyle(document.body).backgroundColor), 'rgb(17, 21, 19)')
+      t.equal(await width(), 320, 'overview')
+      await press('Entries', 'link')
+      await text('#entries-list', 'long')
+      t.equal(await width(), 320, 'entries')
+      await page.getByRole('button', { name: /^Explain http/ }).click()
+      await text('#explain-verdict', 'A hit')
+      t.equal(await width(), 320, 'explain')
+      await press('Purge', 'link')
+      t.equal(await width(), 320, 'purge')
+    })
+  })
+})
