@@ -50,6 +50,7 @@ const skip = !executablePath && process.env.LARDER_REQUIRE_SERVICES !== '1' && '
 
 t.test('in Chromium', { skip }, async (t) => {
   if (!executablePath) throw new Error('chromium is not on PATH, and LARDER_REQUIRE_SERVICES=1 asks for it')
+  t.setTimeout(180_000)
   const args = ['--disable-gpu', '--disable-quic', '--disable-background-networking', '--disable-component-update']
   const browser = await chromium.launch({ executablePath, args })
   t.teardown(() => browser.close())
