@@ -30,7 +30,7 @@ export async function scenario(t, config = {}, shared = {}) {
   const { engine } = server.core
   const client = createClient(t, server.url, { host: 'shop.test' })
   let closing
-  const close = () => (closing ??= server.close())
+  const close = () => (closing ??= server.close(0))
   t.teardown(close)
 
   return {
