@@ -1,39 +1,37 @@
 // The process that holds the database open. DiskStore starts it, and it ends when that goes away.
 import { open } from 'lmdb'
+import { atMost, ignore } from '../tiers/deadline.js'
 import { messageOf } from '../tiers/health.js'
 import { DiskEntries } from './disk-entries.js'
 import { DiskLog } from './disk-log.js'
 import { identityOf } from './folder.js'
-import { type Answer, type Call, DAMAGED, type Input, type Operations, type Output, REPLACED } from './protocol.js'
+import type { Answer, Call, Input, Operations, Output } from './protocol.js'
 
 type Handlers = { [Name in keyof Operations]: (input: Input<Name>) => Output<Name> | Promise<Output<Name>> }
 
 const [folder = '', identity, size] = process.argv.slice(2)
 const SIGNS_OF_DAMAGE = /MDB_(?:INVALID|CORRUPTED|PAGE_NOTFOUND|VERSION_MISMATCH|PANIC|INCOMPATIBLE|BAD_TXN|PROBLEM)/
 
-/** `process.exit` would wait for LMDB's writing thread, which may be waiting for this one. A commit is atomic. */
-function end(code: number): never {
-  process.removeAllListeners('exit')
-  return (process as NodeJS.Process & { reallyExit(code: number): never }).reallyExit(code)
+const CLOSE_MS = 1000
+
+/** Called after the work, since what was read from or written to a database that has been replaced counts for nothing. */
+function isReplaced(): boolean {
+  return identityOf(folder) !== identity
 }
 
-/** Another worker, or an operator, may have thrown this database away. What is written to it then counts for nothing. */
-function checkIdentity(): void {
-  if (identityOf(folder) !== identity) end(REPLACED)
-}
-
-/** LMDB gives the cause of a failed commit as a promise of its own. */
-async function describe(error: unknown): Promise<string> {
+async function failure({ id, name, input }: Call, error: unknown): Promise<Answer> {
+  // LMDB gives the cause of a failed commit as a promise of its own.
   const cause = await Promise.resolve(Object(error).commitError).catch((commitError) => commitError)
   const message = messageOf(cause ?? error)
-  if (SIGNS_OF_DAMAGE.test(message) || error instanceof SyntaxError || error instanceof TypeError) end(DAMAGED)
-  return message
+  const unreadable = SIGNS_OF_DAMAGE.test(message) || error instanceof SyntaxError || error instanceof TypeError
+  // A database that cannot take a purge, as on a full disk, would bring back what the purge was to remove.
+  const lostPurge = database !== undefined && name === 'exchange' && (input as Input<'exchange'>).append.length > 0
+  return { id, error: message, fault: unreadable || lostPurge ? 'damaged' : undefined }
 }
 
 function openDatabase() {
   // Without overlapping, a commit resolves only once it is on the disk.
   const root = open({ path: folder, noSubdir: false, overlappingSync: false, maxReaders: 1024 })
-  checkIdentity()
   root.readerCheck()
   const entries = new DiskEntries(root, Number(size))
   const log = new DiskLog(root)
@@ -43,18 +41,8 @@ function openDatabase() {
     prolong: (change) => entries.prolong(change, change.endsAt),
     remove: (address) => entries.remove(address),
     reclaim: (purge) => entries.reclaim(purge),
-    sweep(now) {
-      checkIdentity()
-      return entries.sweep(now)
-    },
-    async exchange(exchange) {
-      // A database that cannot take a purge, as on a full disk, must not be used again.
-      const page = await log
-        .exchange(exchange)
-        .catch((error) => (exchange.append.length > 0 ? end(DAMAGED) : Promise.reject(error)))
-      if (exchange.append.length > 0) checkIdentity()
-      return page
-    },
+    sweep: (now) => entries.sweep(now),
+    exchange: (exchange) => log.exchange(exchange),
     forget: () => log.forget(),
   }
   return { root, entries, handlers }
@@ -62,21 +50,31 @@ function openDatabase() {
 
 let database: ReturnType<typeof openDatabase> | undefined
 
-async function answer({ id, name, input }: Call): Promise<Answer> {
+async function answer(call: Call): Promise<Answer> {
+  const { id, name, input } = call
   try {
+    const opening = database === undefined
     database ??= openDatabase()
     // Otherwise a read could come from before another process's last commit.
     database.root.resetReadTxn()
     const output = await database.handlers[name](input as never)
+    if ((opening || name === 'exchange' || name === 'sweep') && isReplaced())
+      return { id, error: 'the database was removed', fault: 'replaced' }
     return { id, output, totals: database.entries.totals() }
   } catch (error) {
-    return { id, error: await describe(error) }
+    return failure(call, error)
   }
 }
 
-process.on('message', async (call: Call) => process.send?.(await answer(call), undefined, undefined, () => {}))
-process.on('disconnect', () => end(0))
-process.on('unhandledRejection', describe)
+/** An orderly exit joins LMDB's writing thread, which may be waiting for this one. A commit is atomic, so this is safe. */
+async function end(): Promise<void> {
+  if (database) await atMost(CLOSE_MS, database.root.close())
+  process.kill(process.pid, 'SIGKILL')
+}
+
+process.on('message', async (call: Call) => process.send?.(await answer(call), undefined, undefined, ignore))
+process.on('disconnect', end)
+// A failed commit also rejects promises that are LMDB's own.
+process.on('unhandledRejection', ignore)
 // A signal to the whole group is for the parent, which has writes to finish first.
-for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {})
-if (!process.connected) end(0)
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, ignore)

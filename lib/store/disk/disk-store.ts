@@ -6,7 +6,7 @@ import { atMost, ignore } from '../tiers/deadline.js'
 import type { Address, Parcel, Shelf, Shelved } from '../tiers/shelf.js'
 import type { Exchange, LogPage, StoredLog } from '../tiers/stored-log.js'
 import { databaseFolder, prepareFolder } from './folder.js'
-import { type Answer, DAMAGED, type DiskTotals, type Input, type Operations, type Output } from './protocol.js'
+import type { Answer, DiskTotals, Fault, Input, Operations, Output } from './protocol.js'
 
 interface Pending {
   resolve(output: unknown): void
@@ -146,15 +146,26 @@ export class DiskStore implements Shelf, StoredLog {
       serialization: 'advanced',
       stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
     })
-    child.on('message', (answer: Answer) => this.#receive(answer))
-    child.on('error', (error) => onEnd(error, RESTART_AFTER_MS))
+    let ended = false
+    const end = (reason: string, fault?: Fault) => {
+      if (ended) return
+      ended = true
+      if (child.connected) child.disconnect()
+      const error = new Error(reason)
+      if (fault === 'damaged') {
+        this.#damaged = identity
+        const warning = `The database in ${path} is damaged or cannot be written (${reason}). It is started afresh.`
+        if (!wasDamaged) this.#host.onProblem(new Error(warning))
+      }
+      onEnd(error, fault === undefined || wasDamaged ? RESTART_AFTER_MS : 0)
+    }
+    child.on('message', (answer: Answer) => {
+      if ('error' in answer && answer.fault) end(answer.error, answer.fault)
+      else this.#receive(answer)
+    })
+    child.on('error', (error) => end(error.message))
     child.on('exit', (code, signal) => {
-      if (code !== DAMAGED && !CRASHES.has(signal ?? ''))
-        return onEnd(new Error(`the disk process ended (${signal ?? `code ${code}`})`), RESTART_AFTER_MS)
-      this.#damaged = identity
-      const error = new Error(`The database in ${path} is damaged or cannot be written. It will be started afresh.`)
-      if (!wasDamaged) this.#host.onProblem(error)
-      onEnd(error, wasDamaged ? RESTART_AFTER_MS : 0)
+      end(`the disk process ended with ${signal ?? `code ${code}`}`, CRASHES.has(signal ?? '') ? 'damaged' : undefined)
     })
     child.unref()
     child.channel?.unref()

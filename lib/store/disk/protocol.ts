@@ -29,8 +29,8 @@ export interface DiskTotals {
   evictions: number
 }
 
-export type Answer = { id: number; output: unknown; totals: DiskTotals } | { id: number; error: string }
+/** Why a database is of no further use. A `replaced` one has been thrown away by another worker, or an operator. */
+export type Fault = 'damaged' | 'replaced'
 
-/** Exit codes of the disk process. */
-export const DAMAGED = 65
-export const REPLACED = 75
+export type Answer =
+  { id: number; output: unknown; totals: DiskTotals } | { id: number; error: string; fault: Fault | undefined }

@@ -1,0 +1,143 @@
+import t from 'tap'
+import { createFolder } from '../support/command.js'
+import { needsRedis, startCluster, startLink, startRedis, startSentinel } from '../support/redis.js'
+import { until } from '../support/waiting.js'
+import { entryFor, hard, openCache, url } from './support/entries.js'
+import { actAsOne, startFleet, startNode } from './support/fleet.js'
+
+// These mostly wait for deadlines.
+t.jobs = 6
+const test = (name, body) => t.test(name, { ...needsRedis }, body)
+const KEYS = 'larder:default:{purges}:'
+
+test('a node that is cut off distrusts what it held by the time a purge answers, and catches up', async (t) => {
+  const redis = await startRedis(t)
+  const link = await startLink(t, redis)
+  const a = await startNode(t, redis.url)
+  const b = await startNode(t, { url: link.url, timeout: '200ms' }, a, { disk: { path: createFolder(t) } })
+  const [old, kept] = [await b.fill('/purged'), await b.fill('/kept')]
+  await b.fill('/unasked')
+  const held = a.origin.holdsNext({ body: 'old' })
+  const underWay = b.get('/slow')
+  await held.arrived
+
+  link.cut()
+  t.ok((await b.get('/purged')).hit)
+  await Promise.all(['/purged', '/slow', '/unasked'].map((path) => a.purge({ url: path })))
+  held.release()
+  await underWay
+  t.not(await b.text('/slow'), 'old')
+  const meanwhile = await b.text('/purged')
+  t.not(meanwhile, old)
+  t.ok((await b.get('/purged')).hit, 'it goes on caching')
+  await t.rejects(b.purge({ url: '/other' }), /the redis tier did not confirm it/)
+  await a.purge({ url: '/purged' })
+  const other = await a.fill('/other')
+
+  link.mend()
+  await b.connected()
+  t.not(await b.text('/purged'), meanwhile)
+  t.notOk((await b.get('/unasked')).hit)
+  t.equal(await b.text('/kept'), kept)
+  await until(async () => (await a.text('/other')) !== other)
+})
+
+test('a write that timed out and lands after a purge is void', async (t) => {
+  const redis = await startRedis(t)
+  const link = await startLink(t, redis)
+  const a = await openCache(t, { redis: { url: redis.url, timeout: '2s' } })
+  const b = await openCache(t, { redis: link.url })
+  link.cut()
+  await Promise.all([b.cache.backing.write(entryFor('/a')), a.purge(hard(url('/a')))])
+  link.mend()
+  await until(async () => (await redis.keys()).some((key) => key.includes(':entry:')))
+  t.equal(await a.text('/a'), undefined)
+})
+
+test('Redis may be down at the start, hang, and be killed', async (t) => {
+  const redis = await startRedis(t)
+  await redis.kill()
+  const [a, b] = await startFleet(t, { url: redis.url, timeout: '200ms' }, { url: redis.url, timeout: '200ms' })
+  async function servesWithout(name) {
+    for (let count = 0; count < 10; count++) t.equal((await a.get(`/${name}/${count}`)).status, 200)
+    await t.rejects(a.purge({ url: '/x' }), /did not confirm it/, name)
+    await a.get(`/${name}`)
+    t.ok((await a.get(`/${name}`)).hit)
+  }
+  await servesWithout('down')
+  await redis.start()
+  await actAsOne(a, b)
+  redis.freeze()
+  await servesWithout('hung')
+  redis.thaw()
+  await actAsOne(a, b)
+  await redis.kill()
+  await servesWithout('killed')
+  await redis.start()
+  t.ok(await actAsOne(a, b))
+})
+
+for (const [name, command] of Object.entries({
+  flushed: ['FLUSHALL'],
+  'short of its log': ['DEL', `${KEYS}log`],
+  'short of its list of nodes': ['DEL', `${KEYS}state`],
+})) {
+  test(`a Redis that is ${name} brings nothing back, and purges stay final`, async (t) => {
+    const redis = await startRedis(t)
+    const link = await startLink(t, redis)
+    const [a, b] = await startFleet(t, redis.url, { url: link.url, timeout: '200ms' })
+    const [before, after] = [await a.fill('/before'), await b.fill('/after')]
+    await a.purge({ url: '/before' })
+    link.cut()
+    await redis.send(...command)
+    await a.purge({ url: '/after' })
+    t.not(await b.text('/after'), after, 'even on a node that is no longer on the list')
+    t.not(await (await startNode(t, redis.url, a)).text('/before'), before)
+  })
+}
+
+test('a Redis that restarts from a snapshot brings nothing back, though no node saw it happen', async (t) => {
+  const redis = await startRedis(t)
+  const a = await startNode(t, redis.url)
+  const old = await a.fill('/a')
+  await redis.send('SAVE')
+  await a.purge({ url: '/a' })
+  await a.close()
+  await redis.kill()
+  await redis.start()
+  t.ok((await redis.keys()).some((key) => key.includes(':entry:')))
+  t.not(await (await startNode(t, redis.url, a)).text('/a'), old)
+})
+
+test('a Sentinel failover that loses the end of the log brings nothing back', async (t) => {
+  const { master, replica, config } = await startSentinel(t, { password: 'secret' })
+  const [a, b] = await startFleet(t, config, config)
+  const old = await a.fill('/a')
+  await until(async () => (await replica.keys()).some((key) => key.includes(':entry:')))
+  await until(async () => !(await master.keys()).some((key) => key.includes(':lease:')))
+  await a.purge({ url: '/first' })
+  await replica.send('CONFIG', 'SET', 'masterauth', 'wrong')
+  await master.send('CLIENT', 'KILL', 'TYPE', 'replica')
+  await a.purge({ url: '/a' })
+  await master.kill()
+
+  t.equal((await b.get('/during')).status, 200)
+  await actAsOne(a, b)
+  t.not(await b.text('/a'), old)
+})
+
+test('a Cluster spreads entries, and goes on while one node hangs', async (t) => {
+  const { nodes, config } = await startCluster(t)
+  const [a, b] = await startFleet(t, { ...config, timeout: '300ms' }, { ...config, timeout: '300ms' })
+  const paths = Array.from({ length: 30 }, (_, at) => `/${at}`)
+  await Promise.all(paths.map((path) => a.fill(path)))
+  const keys = await Promise.all(nodes.map((node) => node.keys()))
+  t.ok(keys.every((list) => list.some((key) => key.includes(':entry:'))))
+  const hung = nodes.findLast((_, at) => !keys[at].includes(`${KEYS}state`))
+  hung.freeze()
+  t.ok((await Promise.all(paths.map((path) => b.get(path)))).every(({ status }) => status === 200))
+  await a.purge({ all: true })
+  hung.thaw()
+  t.ok((await Promise.all(paths.map((path) => b.get(path)))).every(({ hit }) => !hit))
+  t.ok(await actAsOne(a, b))
+})

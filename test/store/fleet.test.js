@@ -1,0 +1,159 @@
+import t from 'tap'
+import { createFolder } from '../support/command.js'
+import { needsRedis, startRedis } from '../support/redis.js'
+import { barrier, until } from '../support/waiting.js'
+import { hard, openCache, url } from './support/entries.js'
+import { startFleet, startNode } from './support/fleet.js'
+
+t.jobs = 3
+const test = (name, body) => t.test(name, { ...needsRedis }, async (t) => body(t, await startRedis(t)))
+
+test('a crowd on three nodes makes one fetch, and gets one ETag', async (t, redis) => {
+  const nodes = await startFleet(t, redis.url, redis.url, redis.url)
+  const [{ origin }] = nodes
+  const held = origin.holdsNext()
+  const arrived = Promise.all(nodes.map((node) => node.arrivals(5)))
+  const answers = Promise.all(nodes.flatMap((node) => Array.from({ length: 5 }, () => node.get('/a'))))
+  await Promise.all([arrived, held.arrived])
+  held.release()
+  t.equal(new Set((await answers).map(({ text, headers }) => text + headers.etag)).size, 1)
+  t.equal(origin.count, 1)
+})
+
+for (const control of ['max-age=0', 'private']) {
+  test(`nodes do not queue for a response with ${control}`, async (t, redis) => {
+    const nodes = await startFleet(t, redis.url, redis.url, redis.url)
+    const [{ origin }] = nodes
+    const answer = { headers: { 'cache-control': control, etag: '"1"' } }
+    for (const fetches of [2, 3]) {
+      // These are answered only once all of them have come, which a queue would prevent.
+      const all = barrier()
+      let waiting = 0
+      if (fetches === 2) origin.answersNext(answer)
+      origin.answers(() => (++waiting === fetches ? all.open(answer) : undefined) ?? all)
+      const answers = await Promise.all(nodes.map((node) => node.get('/a')))
+      t.equal(new Set(answers.map(({ text }) => text)).size, 3)
+    }
+    t.notMatch(await redis.send('INFO', 'commandstats'), /cmdstat_get:calls=\d{3}/, 'nobody waited out a lease')
+  })
+}
+
+test('a purge reaches a fetch that is under way on another node', async (t, redis) => {
+  const [a, b] = await startFleet(t, redis.url, redis.url)
+  const held = a.origin.holdsNext({ headers: { 'cache-control': 'max-age=60', 'cache-tag': 'x' }, body: 'old' })
+  const first = b.fill('/a')
+  await held.arrived
+  await a.purge({ tags: ['x'] })
+  held.release()
+  await first
+  t.same([await b.fill('/a'), await a.text('/a')], ['/a #2', '/a #2'])
+})
+
+test('a write through one node invalidates on the other, and its repeats take no room', async (t, redis) => {
+  const [a, b] = await startFleet(t, redis.url, redis.url)
+  await a.purge({ url: '/first' })
+  const old = await b.fill('/a')
+  await Promise.all(Array.from({ length: 50 }, () => a.post('/a')))
+  await until(async () => (await b.text('/a')) !== old)
+  t.equal(await redis.send('ZCARD', 'larder:default:{purges}:log'), 2)
+})
+
+test('a node that was stopped while the fleet purged does not serve that from its disk', async (t, redis) => {
+  const disk = { path: createFolder(t) }
+  const a = await startNode(t, redis.url)
+  const b = await startNode(t, redis.url, a, { disk })
+  const [purged, kept] = [await a.fill('/purged'), await a.fill('/kept')]
+  t.same([await b.fill('/purged'), await b.fill('/kept')], [purged, kept])
+  await b.close()
+  t.equal((await redis.send('HKEYS', 'larder:default:{purges}:state')).filter((name) => /^node:/.test(name)).length, 1)
+  await a.purge({ url: '/purged' })
+  await redis.send('DEL', ...(await redis.keys()).filter((key) => key.includes(':entry:')))
+
+  const again = await startNode(t, redis.url, a, { disk })
+  t.same([await again.text('/purged'), await again.text('/kept')], ['/purged #3', kept])
+})
+
+test('a disk is void after joining a fleet, and after leaving one', async (t, redis) => {
+  const disk = { path: createFolder(t) }
+  const seen = []
+  for (const settings of [{ disk }, { disk, redis: redis.url }, { disk }]) {
+    const store = await openCache(t, settings)
+    seen.push(await store.text('/0'), await store.text('/1'))
+    await store.put(`/${seen.length / 2 - 1}`)
+    await store.cache.close()
+  }
+  t.same(seen, Array(6).fill(undefined))
+})
+
+test('a node that joins during a purge never has what was purged', async (t, redis) => {
+  const a = await startNode(t, redis.url)
+  for (let round = 0; round < 10; round++) {
+    const old = await a.fill('/a')
+    const joining = startNode(t, redis.url, a).then(async (node) => (await node.get('/a')) && node)
+    for (let turn = 0; turn < round * 2; turn++) await a.get('/a')
+    await a.purge({ url: '/a' })
+    const b = await joining
+    t.not(await b.text('/a'), old)
+    await b.close()
+  }
+})
+
+test('a purge fails while a connected node has not applied it', async (t, redis) => {
+  const a = await startNode(t, redis.url)
+  await redis.send('HSET', 'larder:default:{purges}:state', 'node:stuck', `${Date.now() + 60_000} 0`)
+  await t.rejects(a.purge({ all: true }), /it is in the log, but a connected node has not applied it/)
+})
+
+test('Redis and memory return to their baseline, and other keys are left alone', async (t, redis) => {
+  await redis.send('SET', 'theirs', 'value')
+  const a = await startNode(t, { url: redis.url, namespace: 'shop' })
+  await a.purge({ all: true })
+  const baseline = await redis.keys()
+  t.ok(baseline.every((key) => key === 'theirs' || key.startsWith('shop:')))
+  a.origin.answers(({ url }) => ({ headers: { 'cache-control': 'max-age=1, must-revalidate', 'cache-tag': url } }))
+  for (let round = 0; round < 20; round++)
+    await Promise.all(Array.from({ length: 50 }, (_, at) => a.get(`/${round}/${at}`)))
+  t.ok((await redis.keys()).length > baseline.length)
+  a.clock.advance('1s')
+  await until(async () => (await redis.send('DBSIZE')) === baseline.length && a.cache.usage().memory.bytes === 0)
+  t.same(await redis.keys(), baseline)
+})
+
+test('an entry that is asked for in memory does not go idle in Redis', async (t, redis) => {
+  const store = await openCache(t, { redis: { url: redis.url, timeout: '2s' } })
+  const { cache, clock } = store
+  const slot = cache.memory.put(await store.put('/a', { idle: 20_000 }), clock.now())
+  for (let step = 0; step < 4; step++) {
+    clock.advance('10s')
+    cache.memory.use(slot, clock.now())
+  }
+  t.equal(await store.text('/a'), '/a')
+})
+
+test('a Redis that is out of memory still serves entries and takes purges', async (t, redis) => {
+  const [a, b] = await startFleet(t, redis.url, redis.url)
+  const old = await a.fill('/a')
+  await redis.send('CONFIG', 'SET', 'maxmemory', '1')
+  t.equal((await a.get('/b')).status, 200)
+  t.equal(await b.text('/a'), old)
+  await a.purge({ url: '/a' })
+  t.not(await b.text('/a'), old)
+})
+
+test('an entry older than the trimmed log is a miss', async (t, redis) => {
+  const settings = { redis: { url: redis.url, timeout: '2s' } }
+  const first = await openCache(t, settings)
+  await first.put('/old')
+  for (let count = 0; count < 10; count++) await first.purge(hard(url(`/${count}${'x'.repeat(1_000_000)}`)))
+  await first.put('/new')
+  t.equal(await redis.send('ZCARD', 'larder:default:{purges}:log'), 8)
+  const second = await openCache(t, settings)
+  t.same([await second.text('/old'), await second.text('/new')], [undefined, '/new'])
+})
+
+test('a wrong password is reported, and never printed', async (t, redis) => {
+  await redis.send('CONFIG', 'SET', 'requirepass', 'right')
+  const { problems } = await openCache(t, { redis: `redis://:mistaken@127.0.0.1:${redis.port}` })
+  t.match(problems, [/redis tier .* WRONGPASS/])
+  t.notMatch(problems[0], /mistaken/)
+})

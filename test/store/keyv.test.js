@@ -1,0 +1,113 @@
+import Keyv from 'keyv'
+import t from 'tap'
+import { scenario } from '../support/scenario.js'
+import { barrier, until } from '../support/waiting.js'
+import { entryFor, hard, openCache, url } from './support/entries.js'
+
+const LOG = 'larder:default:purges'
+
+/** A Keyv whose adapter first awaits `before(method, key)`, which may hang or throw. */
+function createKeyv() {
+  const values = new Map()
+  const control = { values, before() {} }
+  const through =
+    (method) =>
+    async (key, ...rest) => {
+      await control.before(method, key)
+      return values[method](key, ...rest)
+    }
+  const store = { get: through('get'), set: through('set'), delete: through('delete'), clear: through('clear') }
+  return Object.assign(control, { keyv: new Keyv({ store }).on('error', () => {}) })
+}
+
+t.test('a crowd makes one read', async (t) => {
+  const control = createKeyv()
+  const store = await openCache(t, { keyv: control.keyv })
+  await store.put('/a')
+  let reads = 0
+  control.before = () => reads++
+  const texts = await Promise.all(Array.from({ length: 100 }, () => store.text('/a')))
+  t.ok(texts.every((text) => text === '/a'))
+  t.equal(reads, 3, 'the variants, the entry and the log')
+})
+
+t.test('a write that lands after a purge is void', async (t) => {
+  const control = createKeyv()
+  const store = await openCache(t, { keyv: control.keyv })
+  const held = barrier()
+  control.before = (method, key) => method === 'set' && key.includes('entry') && held
+  const written = store.cache.backing.write(entryFor('/a'))
+  await store.purge(hard(url('/a')))
+  held.open()
+  await written
+  t.equal(await (await openCache(t, { keyv: control.keyv })).text('/a'), undefined)
+})
+
+t.test('a purge reaches an entry that is being promoted', async (t) => {
+  const control = createKeyv()
+  const caches = { default: { keyv: control.keyv } }
+  const first = await scenario(t, { caches })
+  await first.get('/a')
+  await first.close()
+  const { get, purge } = await scenario(t, { caches }, first)
+  const [reading, held] = [barrier(), barrier()]
+  control.before = (method, key) => method === 'get' && key.includes('entry') && (reading.open() ?? held)
+  const answer = get('/a')
+  await reading
+  await purge({ url: '/a' })
+  held.open()
+  t.same([(await answer).text, (await get('/a')).text], ['/a #2', '/a #2'])
+})
+
+t.test('a store that hangs is soon left alone, and is used again once it answers', async (t) => {
+  const control = createKeyv()
+  const store = await openCache(t, { keyv: control.keyv })
+  await store.put('/a')
+  const held = barrier()
+  let calls = 0
+  control.before = () => ++calls && held
+  t.same(await Promise.all(['/a', '/b', '/c'].map((at) => store.text(at))), [undefined, undefined, undefined])
+  const before = calls
+  for (let count = 0; count < 20; count++) await store.text('/d')
+  t.same([calls, store.cache.usage().keyv.available, store.problems.length], [before, false, 1])
+  held.open()
+  await until(() => store.text('/a'))
+  t.match(store.recoveries, [/keyv tier .* works again/])
+})
+
+t.test('a purge that Keyv fails to write is reported', async (t) => {
+  const control = createKeyv()
+  const store = await openCache(t, { keyv: control.keyv })
+  await store.put('/a')
+  control.before = (method) => method === 'set' && Promise.reject(new Error('read-only'))
+  await t.rejects(store.purge(hard(url('/a'))), /keyv tier did not confirm it/)
+  t.equal(await store.text('/a'), undefined)
+})
+
+t.test('a log that is lost, set back or short of a segment voids the entries', async (t) => {
+  const many = hard(...Array.from({ length: 250 }, (_, at) => url(`/${at}`)))
+  for (const [name, damage, restart] of [
+    ['lost', (keyv) => keyv.delete(LOG), true],
+    ['set back', (keyv, earlier) => keyv.set(LOG, earlier), false],
+    ['short of a segment', (keyv) => keyv.delete(`${LOG}:0`), true],
+  ]) {
+    const keyv = new Keyv()
+    const store = await openCache(t, { keyv })
+    await store.put('/1')
+    const earlier = await keyv.get(LOG)
+    await store.purge(many)
+    await damage(keyv, earlier)
+    const reader = restart ? await openCache(t, { keyv }) : store
+    t.equal(await reader.text('/1'), undefined, name)
+    await reader.put('/1')
+    t.equal(await reader.text('/1'), '/1')
+  }
+})
+
+t.test('caches that share an instance keep apart', async (t) => {
+  const keyv = new Keyv()
+  const [a, b] = [await openCache(t, { keyv }), await openCache(t, { keyv }, { name: 'other' })]
+  await a.put('/a')
+  await b.purge(hard({ kind: 'all' }))
+  t.same([await a.text('/a'), await b.text('/a')], ['/a', undefined])
+})

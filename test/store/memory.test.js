@@ -1,0 +1,183 @@
+import { deepStrictEqual, ok } from 'node:assert'
+import fc from 'fast-check'
+import t from 'tap'
+import { matcherFor } from '#lib/policy/purge.js'
+import { sizeOf } from '#lib/store/entry.js'
+import { MemoryStore } from '#lib/store/memory/memory-store.js'
+import { PurgeLog } from '#lib/store/purge-log.js'
+import { RecentMap } from '#lib/store/recent-map.js'
+import { entryFor, hard, queryFor, tag, url } from './support/entries.js'
+
+const runs = { seed: 4, numRuns: Number(process.env.FUZZ_RUNS ?? 300) }
+const ROOMY = { bytes: 2 ** 30, entries: Number.POSITIVE_INFINITY }
+const EVERYTHING = hard({ kind: 'all' })
+
+function createStore(capacity = ROOMY, eviction = 'lru') {
+  const drops = []
+  return { drops, store: new MemoryStore(eviction, capacity, (why, entry) => drops.push(`${why} ${entry.target}`)) }
+}
+
+const host = fc.constantFrom('shop.test', 'other.test')
+const target = fc.constantFrom('/a', '/A', '/a/1', '/a/1?x', '/ab', '/b.css', '/%20')
+const someHost = fc.option(host, { nil: undefined })
+const selector = fc.oneof(
+  fc.record({ kind: fc.constantFrom('url', 'prefix'), host: someHost, target }),
+  fc.record({ kind: fc.constant('pattern'), host: someHost, pattern: fc.constantFrom('/a/*', '/*.css', '/a*') }),
+  fc.record({ kind: fc.constant('tag'), host: someHost, tag: fc.constantFrom('x', 'y') }),
+  fc.constant({ kind: 'all' }),
+)
+const purges = fc.record({ selectors: fc.array(selector, { minLength: 1, maxLength: 3 }), soft: fc.boolean() })
+const subject = fc.record({ host, target, tags: fc.subarray(['x', 'y']) })
+const reaches = (purge, entry) => purge.selectors.some((each) => matcherFor(each)(entry))
+
+t.test('the memory store agrees with a plain list, whatever is done to it', async (t) => {
+  const step = fc.oneof(
+    { weight: 4, arbitrary: fc.record({ put: subject, value: fc.constantFrom('1', '2'), life: fc.nat(50) }) },
+    fc.record({ purge: purges }),
+    fc.record({ wait: fc.nat(20) }),
+  )
+  const property = fc.asyncProperty(fc.array(step, { maxLength: 60, size: 'max' }), async (steps) => {
+    const { store } = createStore()
+    const model = new Map()
+    let now = 0
+    for (const { put, value, life, purge, wait = 0 } of steps) {
+      now += wait
+      if (put) {
+        const entry = entryFor(put.target, { ...put, now, life, vary: ['x-t'], signature: value })
+        store.put(entry, now)
+        model.set(entry.key + value, { entry, fresh: now + life })
+      } else if (purge) {
+        const reached = [...model].filter(([, { entry }]) => reaches(purge, entry))
+        deepStrictEqual(await store.purge({ ...purge, at: now }), reached.length)
+        for (const [name, held] of reached) {
+          if (purge.soft) held.fresh = Math.min(held.fresh, now)
+          else model.delete(name)
+        }
+      }
+      await store.sweep(now)
+      for (const [name, { entry }] of model) if (entry.terms.keepUntil <= now) model.delete(name)
+      for (const { entry, fresh } of model.values()) {
+        const found = store.find(queryFor(entry.target, { host: entry.host, value: entry.signature }), now).entry
+        ok(found.body === entry.body && found.terms.anonymous.fresh === fresh)
+      }
+      const bytes = [...model.values()].reduce((sum, { entry }) => sum + sizeOf(entry), 0)
+      deepStrictEqual([store.usage.entries, store.usage.bytes], [model.size, bytes])
+    }
+  })
+  await t.resolves(fc.assert(property, runs))
+})
+
+t.test('every eviction policy keeps both budgets, as entries come and grow', async (t) => {
+  const step = fc.record({ name: fc.nat(30), length: fc.nat(12_000), grow: fc.nat(3000) })
+  const eviction = fc.constantFrom('s3-fifo', 'lru', 'lfu', 'fifo')
+  const property = fc.asyncProperty(eviction, fc.array(step, { maxLength: 60, size: 'max' }), async (policy, steps) => {
+    const { store } = createStore({ bytes: 12_000, entries: 4 }, policy)
+    for (const { name, length, grow } of steps) {
+      const slot = store.put(entryFor(`/${name}`, { now: 0, text: 'x'.repeat(length % (name * 400 + 1)) }), 0)
+      if (slot && grow % 2) store.addHead(slot, grow % 3, 'h'.repeat(grow))
+      else if (slot) store.addForm(slot, slot.entry.body, { br: Buffer.alloc(grow) })
+      ok(store.usage.bytes <= 12_000 && store.usage.entries <= 4)
+    }
+    await store.purge(EVERYTHING)
+    deepStrictEqual([store.usage.entries, store.usage.bytes], [0, 0])
+  })
+  await t.resolves(fc.assert(property, runs))
+})
+
+t.test('a purge of many takes effect at once, and spares what is stored while it runs', async (t) => {
+  const { store } = createStore()
+  for (let at = 0; at < 30_000; at++) store.put(entryFor(`/${at}`, { now: 0, tags: ['all'] }), 0)
+  const purging = store.purge(hard(tag('all')))
+  t.ok(store.usage.entries > 0, 'it is still running')
+  t.equal(store.find(queryFor('/29999'), 0), undefined)
+  store.put(entryFor('/new', { now: 0, tags: ['all'] }), 0)
+  t.equal(await purging, 30_000)
+  t.equal(store.usage.entries, 1)
+})
+
+t.test('use puts off the end of an idle entry, and is passed on a few times a period', async (t) => {
+  const { store, drops } = createStore()
+  let notes = 0
+  store.onStillWanted = () => notes++
+  const slot = store.put(entryFor('/used', { now: 0, idle: 100 }), 0)
+  store.put(entryFor('/idle', { now: 0, idle: 100 }), 0)
+  for (let now = 1; now <= 100; now++) store.use(slot, now)
+  await store.sweep(199)
+  t.same([drops, notes], [['expire /idle'], 4])
+  await store.sweep(200)
+  t.equal(store.usage.entries, 0)
+})
+
+t.test('suspended entries are hidden, even after a soft purge, and purges still reach them', async (t) => {
+  const { store } = createStore()
+  const found = () => ['/kept', '/soft', '/hard', '/later'].filter((at) => store.find(queryFor(at), 0))
+  for (const at of ['/kept', '/soft', '/hard']) store.put(entryFor(at, { now: 0 }), 0)
+  store.suspend()
+  store.put(entryFor('/later', { now: 0 }), 0)
+  await store.purge({ ...hard(url('/soft')), soft: true })
+  await store.purge(hard(url('/hard')))
+  t.same(found(), ['/later'])
+  store.resume()
+  t.same(found(), ['/kept', '/later'])
+})
+
+t.test('a prepared head is counted, and goes when the entry changes', async (t) => {
+  const { store } = createStore()
+  const entry = entryFor('/a', { now: 0 })
+  const slot = store.put(entry, 0)
+  store.addHead(slot, 2, 'h'.repeat(500))
+  t.same(slot.heads, [undefined, undefined, 'h'.repeat(500)])
+  t.ok(store.usage.bytes > sizeOf(entry) + 500)
+  store.put(entry, 0)
+  t.same([slot.heads, store.usage.bytes], [undefined, sizeOf(entry)])
+})
+
+t.test('a lower capacity is reached by eviction, and another rule displaces an entry', async (t) => {
+  const { store, drops } = createStore()
+  for (const at of ['/a', '/b', '/c']) store.put(entryFor(at, { now: 0 }), 0)
+  store.put(entryFor('/c', { now: 0, fingerprint: 'new' }), 0)
+  t.equal(store.find(queryFor('/c'), 0), undefined)
+  await store.setCapacity({ ...ROOMY, entries: 1 })
+  t.same(drops, ['evict /a', 'evict /b'])
+})
+
+t.test('the purge log is exact while it has room, and never lets a purged entry through', async (t) => {
+  const history = fc.array(purges, { maxLength: 30, size: 'max' })
+  const property = fc.property(history, subject, fc.nat(30), (list, about, since) => {
+    const [roomy, tight] = [new PurgeLog(), new PurgeLog({ bytes: 1000, scans: 2 })]
+    for (const purge of list) for (const log of [roomy, tight]) log.append({ ...purge, at: 5 })
+    const entry = entryFor(about.target, { ...about, now: 0, life: 10 })
+    const later = list.slice(since).filter((purge) => reaches(purge, entry))
+    const expected = later.some(({ soft }) => !soft) ? undefined : later.length > 0 ? 5 : 10
+    deepStrictEqual(roomy.screen(entry, since)?.terms.anonymous.fresh, expected)
+    deepStrictEqual(roomy.touches(entry, since), later.length > 0)
+    ok([expected, undefined].includes(tight.screen(entry, since)?.terms.anonymous.fresh))
+    ok(later.length === 0 || tight.touches(entry, since))
+  })
+  t.doesNotThrow(() => fc.assert(property, { ...runs, numRuns: runs.numRuns * 5 }))
+})
+
+t.test('repeats of one purge take no room in the log', async (t) => {
+  const log = new PurgeLog({ bytes: 1000, scans: 2 })
+  for (let count = 0; count < 1000; count++) log.append(hard(url('/login'), { kind: 'prefix', target: '/cart' }))
+  const entry = entryFor('/a')
+  t.equal(log.screen(entry, 0), entry)
+  log.forgetUpTo(log.position + 1)
+  t.same([log.screen(entry, 1000), log.screen(entry, 1001)], [undefined, entry])
+})
+
+t.test('a recent map keeps the latest writes, within its size', async (t) => {
+  let turnovers = 0
+  const map = new RecentMap(10_000, () => turnovers++)
+  const keys = Array.from({ length: 1000 }, (_, at) => `key ${at}`)
+  for (const key of keys) map.set(key, key)
+  const kept = keys.filter((key) => map.get(key) === key)
+  t.ok(kept.length >= 45 && kept.length <= 100 && turnovers > 10)
+  t.same(kept, keys.slice(-kept.length))
+  map.set(kept[0], 'again')
+  t.equal(map.get(kept[0]), 'again')
+  map.delete(kept[0])
+  t.equal(map.get(kept[0]), undefined, 'from both generations')
+  map.set(`${'x'.repeat(50_000)}1`, 1)
+  t.same([map.get(`${'x'.repeat(50_000)}1`), map.get(`${'x'.repeat(50_000)}2`)], [1, undefined])
+})
