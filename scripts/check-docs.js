@@ -1,5 +1,5 @@
 // Checks the docs: each whole config passes `larder check` with no warning, and each relative link leads somewhere.
-import { spawnSync } from 'node:child_process'
+import { execFileSync, spawnSync } from 'node:child_process'
 import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { dirname, join } from 'node:path'
@@ -12,6 +12,11 @@ const BIN = fileURLToPath(new URL('../dist/bin/larder.js', import.meta.url))
 const CODE_BLOCK = /^ *```(\w*)\r?\n([\s\S]*?)^ *```/gm
 const LINK = /\]\(<?([^)\s>]+)|^\[[^\]]+\]: *(\S+)|\b(?:src|srcset|href)="([^"]+)"/gm
 const RULE_KEYS = ['path', 'host']
+
+const folder = mkdtempSync(join(tmpdir(), 'larder-docs-'))
+process.on('exit', () => rmSync(folder, { recursive: true }))
+const NEW_CERTIFICATE = 'req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -keyout -'
+writeFileSync(join(folder, 'stand-in.pem'), execFileSync('openssl', NEW_CERTIFICATE.split(' '), { stdio: 'pipe' }))
 
 const lineAt = (text, index) => text.slice(0, index).split('\n').length
 const blank = (text) => text.replace(/[^\n]/g, ' ')
@@ -28,12 +33,9 @@ function isConfig(code) {
 function checkConfig(code) {
   const env = { ...process.env }
   for (const [, name] of code.matchAll(/\$\{(\w+)\}/g)) env[name] = name.includes('REDIS') ? 'localhost' : 'example'
-  const folder = mkdtempSync(join(tmpdir(), 'larder-docs-'))
-  writeFileSync(join(folder, 'stand-in.pem'), '')
   writeFileSync(join(folder, 'proxy.config.json'), code.replace(/("(?:cert|key|ca)":\s*)"[^"]+"/g, '$1"stand-in.pem"'))
   const origin = parse(code).origin === undefined ? ['--origin', '127.0.0.1:3000'] : []
   const { status, stderr } = spawnSync(process.execPath, [BIN, 'check', ...origin], { cwd: folder, env })
-  rmSync(folder, { recursive: true })
   return String(stderr).trim() || (status === 0 ? undefined : `larder check exited with ${status}`)
 }
 

@@ -67,7 +67,7 @@ export class AdminClient {
 
   /** Where this Larder serves visitors, as seen from here. Middleware has no listener of its own. */
   async findPublicUrl(): Promise<string | undefined> {
-    const { publicUrl } = await this.call<Stats & { publicUrl?: string }>('/stats', 'hitRatio')
+    const { publicUrl } = await this.call<Stats>('/stats', 'hitRatio')
     if (publicUrl === undefined) return undefined
     const url = new URL(publicUrl)
     const { hostname } = new URL(this.#url)

@@ -1,9 +1,12 @@
+import { X509Certificate } from 'node:crypto'
+import { readFileSync } from 'node:fs'
 import type { Config } from '../config/config.js'
 import { describeConfig } from '../config/describe.js'
 import { LarderError } from '../config/error.js'
 import { type ConfigFlags, DEFAULT_CONFIG_FILE, loadConfig } from '../config/load.js'
-import { describeReadError, readUpTo } from '../config/read-text.js'
+import { describeReadError } from '../config/read-text.js'
 import { findShadowedRules } from '../policy/shadowing.js'
+import { readCertificate } from '../server/certificate.js'
 import { counted } from './format.js'
 import { complain, print, printJson, styled } from './output.js'
 
@@ -13,6 +16,7 @@ export function check({ config: name, json, ...flags }: ConfigFlags & { config?:
   const { config, file } = loadConfig({ file: name, flags })
   const unreadable = findUnreadableFiles(config)
   if (unreadable.length > 0) throw new LarderError('config', unreadable.join('\n'))
+  readCertificate(config)
 
   const warnings = findShadowedRules(config.rules)
   for (const warning of warnings.slice(0, WARNINGS_SHOWN)) complain('warning', warning)
@@ -40,12 +44,21 @@ function findUnreadableFiles({ tls, origin, defaults, rules }: Config): string[]
     if (path === undefined || tried.has(path)) return []
     tried.add(path)
     try {
-      readUpTo(path, 0)
-      return []
+      const pem = readFileSync(path)
+      return key === 'tls.key' || isCertificate(pem) ? [] : `${key}: ${path} holds no PEM certificate`
     } catch (error) {
       // The key itself is sometimes pasted in place of the name of its file.
       if (path.includes('-----BEGIN')) return `${key}: expected the name of a PEM file, not its contents`
       return `${key}: cannot read ${path}: ${describeReadError(error)}`
     }
   })
+}
+
+function isCertificate(pem: Buffer): boolean {
+  try {
+    new X509Certificate(String(pem))
+    return true
+  } catch {
+    return false
+  }
 }

@@ -1,5 +1,6 @@
 import { mkdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { rootCertificates } from 'node:tls'
 import t from 'tap'
 import { createFolder, runCommand } from '../support/command.js'
 
@@ -74,7 +75,7 @@ t.test('check names each tls and ca file that cannot be read', async (t) => {
     tls: { cert: 'missing.pem', key: 'folder' },
     rules: [{ origin: { url: 'https://b', ca: 'other.pem' } }],
   }
-  const cwd = createFolder(t, { [FILE]: config, 'ca.pem': 'a certificate' })
+  const cwd = createFolder(t, { [FILE]: config, 'ca.pem': rootCertificates[0], 'other.pem': 'no certificate' })
   mkdirSync(join(cwd, 'folder'))
   const { code, stderr } = await runCommand(t, ['check'], { cwd })
   t.equal(code, 2)
