@@ -70,7 +70,10 @@ export const configSchema = section({
     .optional()
     .describe('Serve HTTPS and HTTP/2.'),
   log: section({
-    level: z.enum(['debug', 'info', 'warn', 'error', 'silent']).prefault('info').describe('The least that is logged. `"debug"` adds each store, expiry and eviction.'),
+    level: z
+      .enum(['debug', 'info', 'warn', 'error', 'silent'])
+      .prefault('info')
+      .describe('The least that is logged. `"debug"` adds each store, expiry and eviction.'),
     access: flag.prefault(false).describe('Log a line for each request, at every level but `"silent"`.'),
   })
     .prefault({})
