@@ -1,0 +1,176 @@
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import { type LarderRule, resolveRule } from '../config/config.js'
+import { LarderError } from '../config/error.js'
+import { MAX_RULES } from '../config/schema.js'
+import type { Reply } from '../engine/reply.js'
+import { canonicalHost, foldedPath } from '../http/target.js'
+import type { Origin } from '../origin/origin.js'
+import type { Request } from '../policy/request.js'
+import { Rule } from '../policy/rule.js'
+import { RecentMap } from '../store/recent-map.js'
+import { AppClient } from './app-client.js'
+import { type AppRequest, readAppRequest } from './app-request.js'
+import type { Core } from './core.js'
+import { Deadlines } from './deadlines.js'
+import { type Handler, HandlerOrigin } from './handler-origin.js'
+import { entranceOf, include } from './includes.js'
+import { NextOrigin } from './next-origin.js'
+import { type AppServices, enclosures, inclusions, type Passage } from './passage.js'
+import { rejectionReply } from './proxy.js'
+
+export type Middleware = (request: IncomingMessage, response: ServerResponse, next: () => void) => void
+
+/** One `middleware()` or `wrap()`. */
+interface Layer {
+  /** Given in place. */
+  rule: Rule | undefined
+  /** The URLs that a cache further in has taken over. They go straight to it. */
+  released: RecentMap<true>
+  /** Set for `wrap()`, with the handler that it returned. */
+  wrapping: { handler: Handler; entrance: Handler } | undefined
+}
+
+const USUAL_TIMEOUTS = { firstByte: 60_000, betweenBytes: 60_000 }
+const RELEASED_URL_BYTES = 4 * 1024 * 1024
+
+/** Puts an engine in front of an app's own handlers. */
+export class AppCache {
+  readonly #core: Core
+  readonly #services: AppServices
+  /** How many rules have been given in place, by fingerprint. */
+  readonly #placed = new Map<string, number>()
+  #placedCount = 0
+  #closed = false
+
+  constructor(core: Core) {
+    this.#core = core
+    this.#services = {
+      engine: core.engine,
+      deadlines: new Deadlines(),
+      timeoutsFor: (rule) => (rule.settings.origin ?? core.config.origin)?.timeouts ?? USUAL_TIMEOUTS,
+    }
+  }
+
+  middleware(rule?: LarderRule): Middleware {
+    const layer = newLayer(rule === undefined ? undefined : this.#place(rule))
+    return (incoming, response, next) => {
+      if (!this.#serve(layer, incoming, response, next)) next()
+    }
+  }
+
+  wrap(handler: Handler): Handler {
+    if (typeof handler !== 'function') throw new LarderError('usage', 'wrap() takes a (request, response) function.')
+    const layer = newLayer(undefined)
+    const entrance: Handler = (incoming, response) =>
+      this.#serve(layer, incoming, response, () => {}) ? undefined : handler(incoming, response)
+    layer.wrapping = { handler, entrance }
+    return entrance
+  }
+
+  /** From now on, requests go straight to the app. */
+  close(): void {
+    this.#closed = true
+    this.#services.deadlines.close()
+  }
+
+  /** Rules with the same settings are told apart by their order, which is the same wherever the same code runs. */
+  #place(written: LarderRule): Rule {
+    const { config, engine } = this.#core
+    if (typeof written === 'object' && written !== null && 'rawHeaders' in written) {
+      throw new LarderError('usage', 'middleware has to be called first: write app.use(larder.middleware()).')
+    }
+    const settings = resolveRule(written, config)
+    if (written.origin !== undefined) {
+      throw new LarderError('config', 'rule.origin: the origin of a rule given to middleware() is the next handler.')
+    }
+    if (this.#placedCount === MAX_RULES) {
+      const limit = MAX_RULES.toLocaleString('en')
+      throw new LarderError('usage', `The limit is ${limit} rules. Call middleware() once, not for each request.`)
+    }
+    const { fingerprint } = new Rule(settings)
+    const twins = this.#placed.get(fingerprint) ?? 0
+    this.#placed.set(fingerprint, twins + 1)
+    const name = [`middleware ${++this.#placedCount}`, settings.path?.join(',')].filter(Boolean).join(' ')
+    const rule = new Rule(settings, { name, scope: `${fingerprint}.${twins}` })
+    engine.purger.addRule(rule)
+    return rule
+  }
+
+  /** False if the request is none of this layer's business. */
+  #serve(layer: Layer, incoming: IncomingMessage, response: ServerResponse, next: () => void): boolean {
+    const { engine } = this.#core
+    // WebSocket libraries send a handshake through the app's middleware.
+    if (this.#closed || response.headersSent || Reflect.get(incoming, 'upgrade') === true) return false
+    let app = readAppRequest(incoming, engine.gateway)
+    if ('request' in app && !isFor(layer, app.request)) return false
+    const enclosure = enclosures.get(incoming)
+    if (enclosure) {
+      // The config's rules have been applied to this request once already.
+      if ((layer.rule === undefined && enclosure.engine === engine) || !enclosure.release()) return false
+      app = readAppRequest(incoming, engine.gateway)
+    }
+
+    const client = new AppClient(response, this.#report)
+    if (!('request' in app)) {
+      client.send(rejectionReply(app))
+      return true
+    }
+    const passage = this.#passage(layer, app, client, next)
+    const reply = engine.respond(layer.wrapping ? app.request : askedOnce(app.request, passage.rule), passage)
+    if (reply instanceof Promise) void reply.then((settled) => deliver(passage, settled))
+    else deliver(passage, reply)
+    return true
+  }
+
+  #passage(layer: Layer, app: AppRequest, client: AppClient, next: () => void): Passage {
+    const { incoming, connection, request } = app
+    const { wrapping } = layer
+    const inclusion = inclusions.get(incoming)
+    const passage: Passage = {
+      incoming,
+      connection,
+      request,
+      client,
+      services: this.#services,
+      rule: layer.rule ?? this.#core.engine.rules.match(request.host, request.target),
+      inclusion,
+      nesting: inclusion?.nesting,
+      superseded: false,
+      originFor: () => origin,
+      include: (part, nesting) => include(passage, wrapping?.entrance ?? entranceOf(app), part, nesting),
+      stepAside() {
+        passage.superseded = true
+        layer.released.set(releaseKey(request), true)
+      },
+    }
+    const origin: Origin = wrapping ? new HandlerOrigin(passage, wrapping.handler) : new NextOrigin(passage, next)
+    return passage
+  }
+
+  readonly #report = (error: unknown) => this.#core.engine.events.report(error)
+}
+
+function newLayer(rule: Rule | undefined): Layer {
+  return { rule, released: new RecentMap(RELEASED_URL_BYTES), wrapping: undefined }
+}
+
+/** A write is never let through unseen, since it may have to invalidate. */
+function isFor({ rule, released }: Layer, request: Request): boolean {
+  const { method, host, target } = request
+  if (rule?.paths && !rule.matchesPath(foldedPath(target))) return false
+  if (rule?.hasHosts && !rule.matchesHost(canonicalHost(host))) return false
+  return (method !== 'GET' && method !== 'HEAD') || released.get(releaseKey(request)) === undefined
+}
+
+const releaseKey = ({ method, host, target }: Request) => `${method} ${host}${target}`
+
+/** The head of a page follows from all of its shell, and `next()` cannot be asked a second time. */
+function askedOnce(request: Request, rule: Rule): Request {
+  return rule.settings.esi && request.method === 'HEAD' ? { ...request, method: 'GET' } : request
+}
+
+function deliver({ client, inclusion, superseded }: Passage, reply: Reply): void {
+  if (superseded) return
+  if (inclusion) inclusion.outcome = reply.outcome
+  client.send(reply)
+}

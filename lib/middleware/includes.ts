@@ -1,0 +1,53 @@
+import type { Server } from 'node:http'
+import type { Nesting } from '../engine/fragments/nesting.js'
+import { originFailure, type Reply } from '../engine/reply.js'
+import type { OriginError } from '../origin/origin.js'
+import type { Request } from '../policy/request.js'
+import type { AppRequest } from './app-request.js'
+import { Capture } from './capture.js'
+import { freshHeaders, type Handler, newRequest, runHandler } from './handler-origin.js'
+import { type Inclusion, inclusions, type Passage } from './passage.js'
+
+const LONGEST_TIMER_MS = 2 ** 31 - 1
+
+/**
+ * Answers one include of a page. Its request enters the app at the top, as a client's does, so it meets the app's
+ * authentication, and then whichever cache stands in front of that path. That cache alone stores and assembles it.
+ */
+export async function include(page: Passage, app: Handler, request: Request, nesting: Nesting): Promise<Reply> {
+  const { connection, client, services, rule } = page
+  const { firstByte, betweenBytes } = services.timeoutsFor(rule)
+  const parts = { method: 'GET', url: request.target, ...freshHeaders(request.sender.received) }
+  const capture = new Capture({
+    connection,
+    request: (socket) => newRequest(socket, parts),
+    waiter: { gone: client.gone },
+    deadlines: services.deadlines,
+    // The include's own cache gives up first, so that a stale copy can still stand in.
+    timeouts: { firstByte: Math.min(firstByte * 2, LONGEST_TIMER_MS), betweenBytes },
+  })
+  const inclusion: Inclusion = { nesting, outcome: { forward: 'bypass' } }
+  inclusions.set(capture.response.req, inclusion)
+  runHandler(app, capture, page)
+  return capture.answer.then(
+    ({ status, headers, body }) => {
+      return { status, headers: headers.lines.slice(), body, outcome: inclusion.outcome, fragments: null }
+    },
+    (error: OriginError) => {
+      if (error.kind !== 'cancelled') services.engine.events.report(error, request)
+      return originFailure(error, { forward: 'bypass' })
+    },
+  )
+}
+
+/** Where a request entered: at its server or, where an adapter has made it up, at the outermost Express app. */
+export function entranceOf({ incoming, connection }: AppRequest): Handler {
+  const server: Server | undefined = Reflect.get(connection, 'server')
+  if (server?.listenerCount('request')) return (request, response) => server.emit('request', request, response)
+  let { app } = incoming
+  while (app?.parent) app = app.parent
+  if (typeof app === 'function') return app
+  return () => {
+    throw new Error('An include cannot be fetched, since the request came from neither a server nor an Express app.')
+  }
+}

@@ -1,0 +1,56 @@
+import { IncomingMessage } from 'node:http'
+import type { Origin, OriginRequest, OriginResponse, Waiter } from '../origin/origin.js'
+import { Capture } from './capture.js'
+import { answerUnlessReleased, goesPast, type Passage } from './passage.js'
+import { Sides } from './sides.js'
+import { splitConnection, splitRequest } from './split-request.js'
+import { splitResponse } from './split-response.js'
+
+/** Whatever comes after a middleware, as an origin. */
+export class NextOrigin implements Origin {
+  readonly repeatable = false
+  readonly hasReadRequest = true
+  readonly #passage: Passage
+  readonly #next: () => void
+
+  constructor(passage: Passage, next: () => void) {
+    this.#passage = passage
+    this.#next = next
+  }
+
+  async fetch(request: OriginRequest, waiter: Waiter): Promise<OriginResponse> {
+    // A stale answer leaves first, and its refresh begins behind it.
+    await undefined
+    const passage = this.#passage
+    const { incoming, connection, client, rule, services } = passage
+    const past = goesPast(passage, request)
+    const capture = new Capture({
+      connection,
+      request: (socket) => Object.assign(new IncomingMessage(socket), { method: request.method }),
+      waiter,
+      deadlines: services.deadlines,
+      timeouts: past ? undefined : services.timeoutsFor(rule),
+    })
+    if (capture.over) return capture.answer
+
+    const sides = new Sides()
+    const joins = [splitResponse(client, capture.response, sides), splitRequest(passage, request, sides)]
+    if (!past) joins.push(splitConnection(incoming, capture, sides))
+    client.sides = sides
+    sides.restOn('inner')
+    capture.socket.once('close', () => {
+      // A handler that was given up on may still answer, and must never reach the client's response.
+      if (capture.response.writableEnded) client.onEnded(() => sides.restOn('outer'))
+    })
+
+    const answer = answerUnlessReleased(passage, incoming, capture, () => {
+      for (const join of joins) join()
+    })
+    try {
+      this.#next()
+    } catch (error) {
+      capture.fail(error)
+    }
+    return answer
+  }
+}

@@ -1,0 +1,57 @@
+import type { OutgoingHttpHeader, OutgoingHttpHeaders, ServerResponse } from 'node:http'
+import { parseCacheControl } from '../http/cache-control.js'
+import { splitList, splitPair } from '../http/list.js'
+
+/** Headers to which both sides of the cache add. Of any other, the handler's replaces one that was set ahead. */
+const COMBINED: ReadonlySet<string> = new Set(['vary', 'set-cookie', 'link', 'server-timing', 'via', 'cache-status'])
+const REFUSALS = ['no-store', 'private', 'no-cache']
+const FOR_SHARED_CACHES = ['public', 's-maxage']
+
+function refusalsIn(cacheControl: OutgoingHttpHeader | undefined): string[] {
+  if (cacheControl === undefined) return []
+  const directives = parseCacheControl(String(cacheControl))
+  return REFUSALS.filter((name) => directives.has(name))
+}
+
+/** Those of the outer headers that a handler may read. It must state the others itself, or they would not be stored. */
+export function inheritable(outer: OutgoingHttpHeaders): OutgoingHttpHeaders {
+  const inherited: OutgoingHttpHeaders = Object.assign(Object.create(null), outer)
+  for (const name of COMBINED) delete inherited[name]
+  if (refusalsIn(outer['cache-control']).length > 0) delete inherited['cache-control']
+  return inherited
+}
+
+/** Puts the headers of a reply on a response that has `outer` ones already. */
+export function addHeaders(response: ServerResponse, outer: OutgoingHttpHeaders, lines: readonly string[]): void {
+  const seen: string[] = []
+  for (let at = 0; at < lines.length; at += 2) {
+    const name = lines[at] as string
+    const value = lines[at + 1] as string
+    const lowerName = name.toLowerCase()
+    const adds = seen.includes(lowerName) || (outer[lowerName] !== undefined && COMBINED.has(lowerName))
+    response.setHeader(name, adds ? combined(lowerName, response.getHeader(name), value) : value)
+    seen.push(lowerName)
+  }
+  if (seen.includes('cache-control') || seen.includes('cdn-cache-control'))
+    keepRefusals(response, outer['cache-control'])
+}
+
+function combined(name: string, earlier: OutgoingHttpHeader | undefined, value: string): string | string[] {
+  const values = [earlier ?? [], value].flat().map(String)
+  if (name !== 'vary') return values
+  const members = new Map(splitList(values.join(',')).map((member) => [member.toLowerCase(), member]))
+  return members.has('*') ? '*' : [...members.values()].join(', ')
+}
+
+/** What was forbidden ahead of the cache stays forbidden to the caches between here and the client. */
+function keepRefusals(response: ServerResponse, outer: OutgoingHttpHeader | undefined): void {
+  const refusals = refusalsIn(outer)
+  if (outer === undefined || refusals.length === 0) return
+  const stated = splitList(String(response.getHeader('cache-control') ?? ''))
+  const kept = stated.filter(
+    (member) => ![...refusals, ...FOR_SHARED_CACHES].includes(splitPair(member)[0].toLowerCase()),
+  )
+  response.setHeader('Cache-Control', refusals.includes('no-store') ? outer : [...refusals, ...kept].join(', '))
+  response.removeHeader('CDN-Cache-Control')
+  response.removeHeader('Expires')
+}

@@ -1,0 +1,91 @@
+import { EventEmitter } from 'node:events'
+import { cookieName, splitCookies } from '../http/cookie.js'
+import type { Fields } from '../http/fields.js'
+import { queryOf } from '../http/target.js'
+import type { OriginRequest } from '../origin/origin.js'
+import { type AppMessage, type AppRequest, changedHeaders, withQueryOf } from './app-request.js'
+import type { Capture } from './capture.js'
+import type { Sides } from './sides.js'
+
+const DEPARTURE_EVENTS: ReadonlySet<unknown> = new Set(['close', 'aborted', 'error'])
+
+/**
+ * Makes the inner side of a request what the engine forwards, with all that Express has derived from it.
+ * Returns a function that gives the client's own headers back, once the sides are joined.
+ */
+export function splitRequest(app: AppRequest, forwarded: OriginRequest, sides: Sides): () => void {
+  const { incoming, request } = app
+  const { received } = request.sender
+  if (forwarded.method !== incoming.method) sides.split(incoming, { method: forwarded.method }, 'outer')
+  if (forwarded.target !== request.target) sides.split(incoming, withTarget(incoming, forwarded.target), 'inner')
+  if (forwarded.headers === received) return () => {}
+
+  // First `headersDistinct`, which Node.js derives from `rawHeaders` when it is first read.
+  sides.split(incoming, { ...changedHeaders(incoming, received, forwarded.headers) }, 'inner')
+  const cookie = forwarded.headers.get('cookie')
+  if (cookie !== received.get('cookie'))
+    sides.split(incoming, withCookies(incoming, received, forwarded.headers), 'inner')
+  return () => Object.assign(incoming, changedHeaders(incoming, forwarded.headers, received.with('cookie', cookie)))
+}
+
+function withTarget(incoming: AppMessage, target: string): Record<string, unknown> {
+  const inner: Record<string, unknown> = { url: withQueryOf(target, incoming.url ?? '/') }
+  if (incoming.originalUrl !== undefined) inner.originalUrl = target
+  // Express 4 parses the query once, ahead of everything. Express 5 does each time that it is read.
+  const parse = incoming.app?.get?.('query parser fn')
+  if (Object.getOwnPropertyDescriptor(incoming, 'query')?.writable && typeof parse === 'function') {
+    inner.query = parse(queryOf(target) ?? '')
+  }
+  return inner
+}
+
+/** What cookie-parser has made of the cookies that are still there. */
+function withCookies(incoming: AppMessage, received: Fields, forwarded: Fields): Record<string, unknown> {
+  const namesIn = (headers: Fields) => splitCookies(headers.get('cookie') ?? '').map(cookieName)
+  const kept = new Set(namesIn(forwarded))
+  const stripped = new Set(namesIn(received).filter((name) => !kept.has(name)))
+  const inner: Record<string, unknown> = {}
+  for (const key of ['cookies', 'signedCookies'] as const) {
+    const parsed = incoming[key]
+    if (!parsed || ![null, Object.prototype].includes(Object.getPrototypeOf(parsed))) continue
+    inner[key] = Object.fromEntries(Object.entries(parsed).filter(([name]) => !stripped.has(name)))
+  }
+  return inner
+}
+
+/**
+ * Frees the inner side of a request from the client's connection, since a fill may outlive that.
+ * Returns a function that ties it again, once the sides are joined.
+ */
+export function splitConnection(incoming: AppMessage, capture: Capture, sides: Sides): () => void {
+  const { on, removeListener, destroy } = incoming
+  const withheld = new EventEmitter().setMaxListeners(0)
+  // Code that reads the request waits for it to close, too.
+  let reads = false
+  const listen = (name: string, listener: () => void) => {
+    reads ||= name === 'end'
+    if (sides.joined || reads || !DEPARTURE_EVENTS.has(name)) return on.call(incoming, name, listener)
+    withheld.on(name, listener)
+    return incoming
+  }
+  const unlisten = (name: string, listener: () => void) => {
+    withheld.off(name, listener)
+    return removeListener.call(incoming, name, listener)
+  }
+  const inner = { socket: capture.socket, on: listen, addListener: listen, off: unlisten, removeListener: unlisten }
+  sides.split(incoming, inner, 'outer')
+  // When a client leaves, Node.js destroys its request, and the request destroys its socket.
+  incoming.destroy = (error) => sides.on('outer', () => destroy.call(incoming, error))
+  capture.socket.once('close', () => {
+    if (sides.joined) return
+    sides.on('inner', () => {
+      if (!capture.response.writableEnded) withheld.emit('aborted')
+      withheld.emit('close')
+    })
+  })
+  return () => {
+    for (const name of withheld.eventNames()) {
+      for (const listener of withheld.rawListeners(name)) incoming.on(name, listener as () => void)
+    }
+  }
+}

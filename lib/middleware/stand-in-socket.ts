@@ -1,0 +1,60 @@
+import type { Socket } from 'node:net'
+import { Duplex } from 'node:stream'
+
+/** What an app learns of a client from its socket. */
+const FACTS = [
+  ...['remoteAddress', 'remotePort', 'remoteFamily', 'localAddress', 'localPort', 'server'],
+  ...['encrypted', 'authorized', 'authorizationError', 'servername', 'alpnProtocol'],
+]
+const QUESTIONS = ['address', 'getPeerCertificate', 'getProtocol', 'getCipher']
+
+/** Takes bytes, and calls `done` when it has room for more. */
+export type Sink = (bytes: Buffer, done: () => void) => void
+
+/** The socket of a handler that answers the cache. It tells of the client's connection, but lives its own life. */
+export class StandInSocket extends Duplex {
+  readonly #sink: Sink
+
+  constructor(real: Socket, sink: Sink) {
+    super({ decodeStrings: false })
+    this.#sink = sink
+    for (const name of FACTS) Reflect.set(this, name, Reflect.get(real, name))
+    for (const name of QUESTIONS) Reflect.set(this, name, Reflect.get(real, name)?.bind(real))
+  }
+
+  override _read(): void {}
+
+  override _write(chunk: string | Buffer, encoding: BufferEncoding, done: () => void): void {
+    // A handler may reuse its buffer once a write is done, so the cache keeps a copy.
+    this.#sink(typeof chunk === 'string' ? Buffer.from(chunk, encoding) : Buffer.from(chunk), done)
+  }
+
+  override _final(done: () => void): void {
+    done()
+    this.destroy()
+  }
+
+  destroySoon(): void {
+    this.end()
+  }
+
+  setTimeout(): this {
+    return this
+  }
+
+  setNoDelay(): this {
+    return this
+  }
+
+  setKeepAlive(): this {
+    return this
+  }
+
+  ref(): this {
+    return this
+  }
+
+  unref(): this {
+    return this
+  }
+}
