@@ -151,9 +151,9 @@ export class Exchange implements Dispatcher.DispatchHandler, Borrower {
   }
 
   onError(error: NodeJS.ErrnoException): void {
-    this.#options.pool.release(this, false)
+    const { health, label, pool } = this.#options
+    pool.release(this, false)
     if (this.#ended || this.#failure) return
-    const { health, label } = this.#options
     if (error instanceof ConnectError) {
       this.connectionFailed = true
       health?.unreachable(error)
@@ -164,7 +164,11 @@ export class Exchange implements Dispatcher.DispatchHandler, Borrower {
     const ofSocket = error.code === 'UND_ERR_SOCKET' || error.syscall !== undefined
     this.connectionFailed = ofSocket && !this.#heard
     const failure = new OriginError('failed', `The origin ${label} failed: ${error.message}`, { cause: error })
-    if (this.connectionFailed) health?.unanswered(failure)
+    if (this.connectionFailed) {
+      health?.unanswered(failure)
+      // What ended this socket unnoticed may have ended the others, and there is only one retry.
+      pool.closeIdle()
+    }
     this.#end(failure)
   }
 

@@ -51,6 +51,10 @@ export class Pool {
   /** Keeps no connection open from now on, but still serves whoever asks. */
   retire(): void {
     if (this.#state === 'open') this.#state = 'retired'
+    this.closeIdle()
+  }
+
+  closeIdle(): void {
     for (const connection of this.#idle) connection.destroy()
     this.#idle = []
   }

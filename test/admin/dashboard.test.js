@@ -10,6 +10,8 @@ import { Samples } from '#lib/admin/dashboard/samples.js'
 import { REASONS } from '#lib/policy/reasons.js'
 import { scenario } from '../support/scenario.js'
 
+t.setTimeout(180_000)
+
 const TOKEN = 'a-token-of-sufficient-length'
 const MARKUP = '<img/src=x/onerror=alert(1)>'
 
@@ -48,9 +50,8 @@ const executablePath = (process.env.PATH ?? '')
   .find(existsSync)
 const skip = !executablePath && process.env.LARDER_REQUIRE_SERVICES !== '1' && 'chromium is not on PATH'
 
-t.test('in Chromium', { skip }, async (t) => {
+t.test('in Chromium', { skip, timeout: 180_000 }, async (t) => {
   if (!executablePath) throw new Error('chromium is not on PATH, and LARDER_REQUIRE_SERVICES=1 asks for it')
-  t.setTimeout(180_000)
   const args = ['--disable-gpu', '--disable-quic', '--disable-background-networking', '--disable-component-update']
   const browser = await chromium.launch({ executablePath, args })
   t.teardown(() => browser.close())
@@ -99,7 +100,8 @@ t.test('in Chromium', { skip }, async (t) => {
     const { get, origin, server } = await scenario(t)
     for (let number = 0; number < 60; number++) await get(`/p/${number}`)
     origin.answers({ headers: { 'cache-control': 'max-age=60', 'cache-tag': MARKUP, 'content-type': MARKUP } })
-    await get(`/x?${MARKUP}`)
+    const marked = `/x?${MARKUP.replace(/[<>]/g, encodeURIComponent)}`
+    await get(marked)
     await visit(t, `${server.adminUrl}#entries`, {}, async ({ page, text, press, answer }) => {
       t.equal(await text('#entries-page', 'Page 1'), 'Page 1: 50 entries')
       await press('Next')
@@ -119,7 +121,7 @@ t.test('in Chromium', { skip }, async (t) => {
       await answer('Purge')
       t.equal(await text('#entries-outcome', 'Purged'), 'Purged 1 entry.')
       await text('#entries-list', 'No entry matches')
-      t.notOk((await get(`/x?${MARKUP}`)).hit)
+      t.notOk((await get(marked)).hit)
       await page.getByLabel('URL starts with').fill('no slash')
       await press('Search')
       t.match(await text('#entries-list .notice'), 'no slash')
@@ -150,7 +152,8 @@ t.test('in Chromium', { skip }, async (t) => {
   })
 
   await t.test('every purge is confirmed first, and the keyboard is enough', async (t) => {
-    const { get, origin, server } = await scenario(t)
+    const caches = { default: {}, other: {} }
+    const { get, origin, server } = await scenario(t, { caches, rules: [{ path: '/d', cache: 'other' }] })
     origin.answers(({ url }) => ({ headers: { 'cache-control': 'max-age=60', 'cache-tag': `tag${url}` } }))
     for (const path of ['/a', '/b/1', '/b/2', '/c/1/x', '/d', '/e', '/f']) await get(path)
     await visit(t, server.adminUrl, {}, async ({ page, text, press, answer }) => {
@@ -158,7 +161,7 @@ t.test('in Chromium', { skip }, async (t) => {
         for (const name of names) await page.keyboard.press(name)
       }
       await keys('Tab', 'Tab', 'Tab', 'Tab', 'Enter')
-      await page.getByText('What to purge').waitFor()
+      await page.getByRole('combobox').waitFor()
       await keys('Tab', 'Tab', '/', 'a', 'Enter')
       t.match(await text('#confirm[open]'), /Purge this URL\?\s+\/a/)
       await keys('Enter')
@@ -177,6 +180,9 @@ t.test('in Chromium', { skip }, async (t) => {
       await purge('A pattern', '/c/:id/x', 'Purged 1 entry.')
       await purge('Tags', 'tag/d\ntag/e', 'Purged 2 entries.')
       await purge('One URL', 'nonsense', 'neither a path')
+      await page.getByRole('combobox').selectOption('other')
+      await purge('Everything', '', 'no entry in the memory')
+      await page.getByRole('combobox').selectOption('All caches')
       await page.getByLabel('Soft').check()
       await purge('Everything', '', 'Marked 1 entry as stale.')
     })

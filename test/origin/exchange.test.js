@@ -115,6 +115,18 @@ t.test('a keep-alive socket that closes under a request', async (t) => {
   t.same(log, [], 'the server is not taken for down')
 })
 
+t.test('the retry does not take another keep-alive socket that is as dead as the first', async (t) => {
+  const used = new Set()
+  const { ask, origin } = await against(t, (socket) => {
+    if (used.has(socket)) socket.resetAndDestroy()
+    else socket.write(OK)
+    used.add(socket)
+  })
+  await Promise.all([ask(), ask(), ask()])
+  t.equal((await ask()).text, 'ok')
+  t.equal(origin.heads.length, 5)
+})
+
 t.test('there is one retry, and none once the origin has spoken or is merely slow', async (t) => {
   const cases = [
     ['a reset', (socket) => socket.resetAndDestroy(), 'failed', 2],

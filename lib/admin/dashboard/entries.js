@@ -49,9 +49,9 @@ function whyEmpty(paged) {
   return 'Nothing is stored yet. If you expected something, Explain says why a URL is not cached.'
 }
 
-function actions({ url, cache }) {
+function actions({ url }) {
   const purge = async () => {
-    if (!(await confirmAndPurge({ url, cache }, outcome))) return
+    if (!(await confirmAndPurge({ url }, outcome))) return
     outcome.focus()
     await showEntries()
   }

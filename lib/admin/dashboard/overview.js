@@ -53,13 +53,13 @@ function totals(stats) {
     const value = element('dd', {}, element('strong', {}, figure), element('small', {}, note))
     return element('div', {}, element('dt', {}, name), value)
   }
-  const { requests, hits, misses, stale, collapsed, originErrors } = stats
+  const { requests, hits, misses, stale, originErrors } = stats
   return [
     total('Hit ratio', percent(hits / requests), 'since the start'),
     total('Requests', count(requests), `${plural(hits, 'hit')}, ${plural(misses, 'miss', 'misses')}`),
     total('Saved', bytes(stats.bytesSaved), 'not sent by the origin'),
     total('Entries', count(stats.entries), `${bytes(stats.bytes)} of memory`),
-    total('Served stale', count(stale), `${plural(collapsed, 'miss', 'misses')} shared a fetch`),
+    total('Served stale', count(stale), 'answers past their expiry'),
     total(
       'Origin latency',
       meanLatency(stats),

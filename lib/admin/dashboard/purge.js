@@ -1,5 +1,5 @@
 import { post } from './api.js'
-import { ask, byId, element, fill, linesOf, notice, onSubmit, refresh } from './dom.js'
+import { ask, byId, element, fill, linesOf, notice, onSubmit } from './dom.js'
 import { plural } from './format.js'
 
 const KINDS = {
@@ -45,8 +45,10 @@ export async function confirmAndPurge(request, outcome) {
 }
 
 export function offerCaches(names) {
+  const select = form.elements.cache
+  if (String([...select.options].map(({ value }) => value)) === String(['', ...names])) return
   const options = names.map((name) => element('option', { value: name }, name))
-  refresh(form.elements.cache, element('option', { value: '' }, 'All caches'), options)
+  fill(select, element('option', { value: '' }, 'All caches'), options)
   byId('purge-cache').hidden = names.length < 2
 }
 
