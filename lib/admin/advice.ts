@@ -24,14 +24,12 @@ const fixed = (cause: string, remedy: string) => (): Text => ({ cause, remedy })
 
 const overrule =
   (refusal: 'no-store' | 'private' | 'no-cache' | 'set-cookie', cause: string, atOrigin: string): Adviser =>
-  ({ settings }) => {
+  (rule, known) => {
+    const { settings } = rule
     if (settings.ignore.includes(refusal)) {
-      return {
-        cause: `${cause} The rule's "ignore" does not apply, since the request bore a cookie or a credential that is not in the key.`,
-        remedy: 'Keep cookies from the origin, so that the request is anonymous. Credentials need "keyHeaders".',
-        setting: '"cookies": "strip"',
-        warning: SHARES,
-      }
+      const why = `${cause} The rule's "ignore" does not apply to a request with a cookie or a credential that is not in the key.`
+      if (known.credentials?.length) return { ...authorization(rule, known), cause: why }
+      return { ...cookie(rule, known), cause: why }
     }
     const ttl = settings.ttl === undefined && refusal !== 'set-cookie' ? ', "ttl": "5m"' : ''
     return {

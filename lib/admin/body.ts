@@ -47,7 +47,9 @@ function fromParser({ body, headers }: IncomingMessage & { body?: unknown }): un
 
   // A form parser takes JSON for one name with no value, but turns "+" into a space and undoes escapes on the way.
   const [[name, value] = ['', undefined], ...more] = Object.entries(body ?? {})
-  const intact = !name.includes(' ') && Buffer.byteLength(name) === Number(headers['content-length'])
+  // Between quotes, a space may have been a "+". Anywhere else it can only have been a space.
+  const spaceInString = name.split('"').some((part, at) => at % 2 === 1 && part.includes(' '))
+  const intact = !spaceInString && !name.includes('\\') && Buffer.byteLength(name) === Number(headers['content-length'])
   if (value === '' && more.length === 0 && intact) return parse(name)
   throw new Refusal(415, 'A form parser ahead of admin() took the body apart. Send "Content-Type: application/json".')
 }
