@@ -5,6 +5,7 @@ import { selectorsFor } from '../policy/purge-reach.js'
 import { isInternalTag } from '../policy/tags.js'
 import { ageOf, secondsLeft } from '../policy/terms.js'
 import type { Cache } from '../store/cache.js'
+import type { Entry } from '../store/entry.js'
 import type { Place } from '../store/memory/indexes.js'
 import type { Slot } from '../store/memory/slot.js'
 import { inSlices } from '../store/slices.js'
@@ -38,12 +39,18 @@ function compare(a: Position, b: Position): number {
   return at === -1 ? 0 : (a[at] as string | number) < (b[at] as string | number) ? -1 : 1
 }
 
+/** As it was sent, since another spelling is another key. A hashed key, or one from a `key` function, does not tell. */
+function urlOfEntry({ key, host, target }: Entry): string {
+  const asSent = /^https?:\/\/[^/"\n]+\/[!-~]*(?=\n|$)/.exec(key)?.[0]
+  const site = host === '' ? '' : `${key.startsWith('https:') ? 'https' : 'http'}://${host}`
+  return asSent ?? site + target.replace(/\s/g, encodeURIComponent)
+}
+
 /** An entry without its key and its variant's signature, which can hold cookies and credentials. */
 export function summariseEntry(slot: Slot, cache: string, now: number): EntrySummary {
-  const { key, host, target, status, terms, tags, vary, body, headers } = slot.entry
-  const site = host === '' ? '' : `${key.startsWith('https:') ? 'https' : 'http'}://${host}`
+  const { status, terms, tags, vary, body, headers } = slot.entry
   return {
-    url: site + target.replace(/\s/g, encodeURIComponent),
+    url: urlOfEntry(slot.entry),
     cache,
     worker: process.pid,
     status,

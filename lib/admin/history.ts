@@ -63,6 +63,7 @@ export class MissHistory {
   readonly sites = new Sites()
   readonly #engine: Engine
   readonly #byTarget = new RecentMap<Run[]>(BYTES_IN_ALL)
+  readonly #promised = new WeakMap<Request, Run>()
   readonly #unsubscribe: (() => void)[]
 
   constructor(engine: Engine) {
@@ -73,9 +74,7 @@ export class MissHistory {
         if (status < 400) this.sites.note(request, outcome.stored === true)
         this.#note(request, rule, status, outcome)
       }),
-      engine.events.on('abandon', ({ request, rule, outcome }) => {
-        if (!isErrand(request)) this.#correct(request, rule, outcome)
-      }),
+      engine.events.on('abandon', ({ request, rule, outcome }) => this.#correct(request, rule, outcome)),
     ]
   }
 
@@ -110,7 +109,7 @@ export class MissHistory {
   }
 
   #current(target: string, rule: Rule): Run[] {
-    const runs = this.#byTarget.get(keyOf(target, rule)) ?? []
+    const runs = (this.#byTarget.get(keyOf(target, rule)) ?? []).filter(({ count }) => count > 0)
     const { rules } = this.#engine
     return runs.filter(
       (run) => run.rule.scope !== '' || run.rule.fingerprint === rules.match(run.host, target).fingerprint,
@@ -140,6 +139,7 @@ export class MissHistory {
       ...{ scheme, host: ownText(host), method, rule, status, outcome, count: 0, at: 0 },
       ...{ cookies: ownText(cookies), credentials: ownText(credentials) },
     }
+    if (outcome.stored) this.#promised.set(request, run)
     run.count++
     run.outcome = outcome
     run.at = this.#engine.now()
@@ -147,13 +147,12 @@ export class MissHistory {
     this.#byTarget.set(ownText(key), runs, BYTES_PER_URL)
   }
 
-  /** The request was noted as stored when its headers went out, unless its body failed before they did. */
+  /** The request's headers said "stored", and its body then proved otherwise. */
   #correct(request: Request, rule: Rule, outcome: Outcome): void {
-    const runs = this.#byTarget.get(keyOf(request.target, rule)) ?? []
-    const noted = runs.find((run) => run.outcome.stored && run.host === request.host)
-    if (noted === undefined) return
-    if (--noted.count === 0) runs.splice(runs.indexOf(noted), 1)
-    this.#note(request, rule, noted.status, outcome)
+    const promised = this.#promised.get(request)
+    if (promised === undefined) return
+    promised.count--
+    this.#note(request, rule, promised.status, outcome)
   }
 }
 

@@ -111,7 +111,8 @@ export function summarise(snapshots: readonly Snapshot[]): Stats {
     bytes: sum(memory.map(({ bytes = 0 }) => bytes)),
     evictions: sum(memory.map(({ evictions = 0 }) => evictions)),
     uptime: Math.max(...snapshots.map(({ uptime }) => uptime)),
-    workers: snapshots.length,
+    // The counters of workers that have died come as one more snapshot, with no caches.
+    workers: snapshots.filter((snapshot) => snapshot.caches.length > 0).length,
     originLatency: add(rules).originLatency.map((count, at) => ({ upToSeconds: LATENCY_BUCKETS[at] ?? null, count })),
     rules: rules
       .map((each) => ({ name: each.rule, cache: each.cache, ...trafficOf([each]) }))

@@ -14,12 +14,20 @@ t.test('an entry is described, and listing it is no use of it', async (t) => {
   const { entries, cursor } = await api.entries()
   t.equal(cursor, null)
   t.has(entries, [
-    { url: 'http://shop.test/café%20', cache: 'default', status: 200, contentType: 'text/html', etag: '"v1"' },
+    { url: 'http://shop.test/caf%C3%A9%20', cache: 'default', status: 200, contentType: 'text/html', etag: '"v1"' },
   ])
   t.has(entries[0], { age: 20, ttl: 40, hits: 1, tags: ['a', 'b'], vary: ['x-t'], encodings: ['gzip'] })
   clock.advance('11s')
   t.notOk((await get('/caf%C3%A9%20')).hit, 'it went idle all the same')
   t.same((await api.post('/purge', { url: entries[0].url })).json, { purged: 1 }, 'its URL can be purged as it is')
+})
+
+t.test("an entry's URL explains that entry, however it was spelled", async (t) => {
+  const { get, api } = await adminScenario(t)
+  for (const path of ['/%5Bslug%5D.js', '/a?u=http%3A%2F%2Fb', '/%61']) await get(path)
+  const { entries } = await api.entries()
+  t.equal(entries.length, 3)
+  for (const { url } of entries) t.equal((await api.explain(url)).verdict, 'hit', url)
 })
 
 t.test('prefix and tag narrow the list, over hosts and caches', async (t) => {

@@ -76,7 +76,7 @@ t.test('PURGE needs the token, unless its sender is allowed', async (t) => {
 })
 
 t.test('PURGE takes a prefix as WordPress sends it, and no other expression', async (t) => {
-  const { get, send, raw } = await adminScenario(t, allowing('127.0.0.1'))
+  const { get, send } = await adminScenario(t, allowing('127.0.0.1'))
   const purge = (path, method = 'regex') => survivors(get, () => send('PURGE', path, { 'x-purge-method': method }))
   t.same(await purge('/blog/.*'), { status: 200, purged: 2, left: ['/shop/a'] })
   t.same(await purge('/blog/b.p.*', 'Regex'), { status: 200, purged: 1, left: ['/blog/a', '/shop/a'] })
@@ -85,6 +85,6 @@ t.test('PURGE takes a prefix as WordPress sends it, and no other expression', as
   for (const path of ['/blog/a', '/(blog|shop)/.*', '/.*/a.*', '/blog/.+', '/blog/a?.*'])
     t.same(await purge(path), { status: 400, purged: undefined, left: PATHS }, path)
 
-  await get('/caf%C3%A9')
-  t.match(await raw('PURGE /caf\xc3\xa9 HTTP/1.1\r\nHost: shop.test\r\nConnection: close\r\n\r\n'), '{"purged":1}')
+  await get('/caf%C3%A9/a')
+  t.equal((await send('PURGE', '/caf%c3%a9/.*', { 'x-purge-method': 'regex' })).text, '{"purged":1}\n')
 })
