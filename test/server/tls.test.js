@@ -1,0 +1,196 @@
+import { once } from 'node:events'
+import { writeFileSync } from 'node:fs'
+import { constants } from 'node:http2'
+import { text } from 'node:stream/consumers'
+import { connect } from 'node:tls'
+import t from 'tap'
+import { createCertificate } from '../support/certificate.js'
+import { scenario } from '../support/scenario.js'
+import { until } from '../support/waiting.js'
+import {
+  acceptWebSockets,
+  dial,
+  eventStream,
+  HANDSHAKE,
+  head,
+  record,
+  secureScenario,
+  statusesOf,
+  tlsFiles,
+} from './support.js'
+
+const POST = { ':method': 'POST' }
+const dialTls = (t, url, options) => record(t, connect({ host: '127.0.0.1', port: new URL(url).port, ...options }))
+
+t.test('HTTP/2, HTTP/1.1 and WebSockets share a port and a cache', async (t) => {
+  const { ask, origin, server, ca } = await secureScenario(t)
+  const handshakes = acceptWebSockets(t, origin)
+  t.match(await ask('/a'), { status: 200, text: '/a #1', headers: { 'cache-status': /stored/ }, reset: 0 })
+  t.match(origin.last.headers, { host: 'shop.test', 'x-forwarded-proto': 'https' })
+  t.match(await ask('/a', { ':method': 'HEAD' }), { headers: { 'cache-status': /hit/, 'content-length': '5' } })
+  t.equal((await ask('/a', { 'if-none-match': '*' })).status, 304)
+
+  for (const ALPNProtocols of [undefined, ['http/1.1']]) {
+    const socket = dialTls(t, server.url, { ca, ALPNProtocols })
+    socket.write(
+      head('GET /a HTTP/1.1', 'Connection: Upgrade', 'Upgrade: h2c') + head('GET /chat HTTP/1.1', ...HANDSHAKE),
+    )
+    await socket.sees('hello')
+    t.match(socket.text, /Larder; hit.*101 Switching/s)
+  }
+  t.equal(handshakes[0].headers['x-forwarded-proto'], 'https')
+
+  const old = dialTls(t, server.url, { ca }).end(head('GET /b HTTP/1.1'))
+  t.same(statusesOf(await old.ended), [200], 'a half-close')
+  const broken = dialTls(t, server.url, { ca }).end('nonsense\r\n\r\n')
+  t.match(await broken.ended, /400 Bad Request.*Cache-Status/s)
+})
+
+t.test('an HTTP/2 request reaches the origin as HTTP/1.1', async (t) => {
+  const { ask, origin } = await secureScenario(t)
+  await ask('/a', { cookie: ['a=1', 'b=2'], host: 'shop.test', te: 'trailers', ':scheme': 'http' })
+  const lines = origin.last.rawHeaders.join('\n')
+  t.same(lines.match(/^(?:cookie|host|te|:.*)\n.*/gim), ['host\nshop.test', 'cookie\na=1; b=2'])
+  t.equal(origin.last.headers['x-forwarded-proto'], 'https')
+
+  const large = 'y'.repeat(1_000_000)
+  for (const [headers, body] of [
+    [POST, large],
+    [{ ...POST, 'content-length': 2 }, 'ok'],
+    [POST, ''],
+    [{}, 'of a GET'],
+  ]) {
+    t.equal((await ask('/b', headers, body)).status, 200)
+    t.ok(origin.last.body === body)
+  }
+})
+
+t.test('HTTP/2 refusals carry Cache-Status', async (t) => {
+  const { ask, origin } = await secureScenario(t)
+  const cases = [
+    [400, '/a', { host: 'other.test' }],
+    [417, '/a', { expect: 'more' }],
+    [431, '/a', { 'x-a': 'a'.repeat(40_000), 'x-b': 'a'.repeat(40_000) }],
+    [501, undefined, { ':method': 'CONNECT' }],
+  ]
+  for (const [status, path, headers] of cases) {
+    t.match(await ask(path, headers), { status, headers: { 'cache-status': /bad-request/ } })
+  }
+  t.equal(origin.count, 0)
+})
+
+t.test('1xx, trailers and repeated headers reach an HTTP/2 client', async (t) => {
+  const { ask, origin } = await secureScenario(t)
+  origin.answers((_request, response) => {
+    response.writeEarlyHints({ link: '</a.css>; rel=preload' })
+    response.writeHead(200, {
+      'set-cookie': ['a=1', 'b=2'],
+      'x-content-type-options': ['nosniff', 'nosniff'],
+      'cache-status': 'Inner; hit',
+      'proxy-connection': 'keep-alive',
+      trailer: 'x-sum',
+    })
+    response.addTrailers({ 'x-sum': '7' })
+    response.end('body')
+  })
+  t.match(await ask('/a', { ...POST, expect: '100-continue' }, 'upload'), {
+    informational: [{ ':status': 100 }, { ':status': 103, link: '</a.css>; rel=preload' }],
+    headers: {
+      'set-cookie': ['a=1', 'b=2'],
+      'x-content-type-options': 'nosniff, nosniff',
+      'cache-status': /^Inner; hit, Larder/,
+    },
+    text: 'body',
+    trailers: { 'x-sum': '7' },
+  })
+  for (const status of [204, 205]) {
+    origin.answers({ status, body: '' })
+    t.match(await ask('/b', POST), { status, reset: 0 })
+  }
+})
+
+t.test('large hits side by side on one session', async (t) => {
+  const { ask, origin } = await secureScenario(t)
+  const body = 'x'.repeat(10_000_000)
+  origin.answers({ body })
+  await ask('/large')
+  const answers = await Promise.all(Array.from({ length: 8 }, () => ask('/large')))
+  t.ok(answers.every((answer) => answer.text === body && answer.reset === 0))
+})
+
+t.test('a stream that breaks on one side breaks on the other', async (t) => {
+  const { ask, stream, origin } = await secureScenario(t)
+  origin.answersNext(eventStream)
+  const events = stream('/events')
+  await once(events, 'data')
+  events.close(constants.NGHTTP2_CANCEL)
+  await t.resolves(origin.last.closed, 'the client leaves')
+
+  const upload = stream('/upload', POST)
+  upload.write('half')
+  await until(() => origin.count === 2)
+  upload.destroy()
+  await origin.last.closed
+  t.equal(origin.last.body, undefined, 'an upload that is reset is not taken for whole')
+
+  origin.answers((_request, response) => void response.write('half', () => response.destroy()))
+  t.equal((await ask('/broken', POST)).reset, constants.NGHTTP2_INTERNAL_ERROR, 'the origin breaks off')
+})
+
+t.test('TLS clients that stall are dropped', async (t) => {
+  const patience = { head: 300, send: 150, idle: 1000 }
+  const { stream, origin, server, session, ca } = await secureScenario(t, {}, { patience })
+  const sessionClosed = once(session, 'close')
+  origin.answers({ headers: { 'cache-control': 'no-store' }, body: Buffer.alloc(40_000_000) })
+  const unread = stream('/a').pause()
+  await once(unread, 'response')
+  await t.resolves(origin.last.closed, 'a stream that is never read')
+  unread.destroy()
+
+  dialTls(t, server.url, { ca }).pause().write(head('GET /b HTTP/1.1'))
+  await until(() => origin.count === 2)
+  await t.resolves(origin.last.closed, 'a connection that is never read')
+  t.same(await dial(t, server.url).ended, '', 'no handshake')
+  t.same(statusesOf(await dialTls(t, server.url, { ca }).ended), [408], 'no request')
+  await t.resolves(sessionClosed, 'an idle session')
+})
+
+t.test('a drain lets HTTP/2 streams finish', async (t) => {
+  const { stream, origin, server, session } = await secureScenario(t)
+  origin.answersNext(eventStream)
+  await once(stream('/events'), 'data')
+  const held = origin.holdsNext()
+  const slow = stream('/slow')
+  await held.arrived
+  const closed = server.close(60_000)
+  await once(session, 'goaway')
+  held.release()
+  t.equal(await text(slow), '/slow #2')
+  await closed
+})
+
+t.test('a reload rereads the certificate, and keeps the old one if the new is bad', async (t) => {
+  const { ask, server, tls } = await secureScenario(t)
+  const nameShown = async () => {
+    const socket = dialTls(t, server.url, { rejectUnauthorized: false })
+    await once(socket, 'secureConnect')
+    return socket.getPeerCertificate().subject.CN
+  }
+  const renewed = createCertificate('renewed.test')
+  writeFileSync(tls.cert, renewed.cert)
+  await t.rejects(server.reload(), { code: 'config', message: /is not the key of/ })
+  t.equal(await nameShown(), 'shop.test')
+
+  writeFileSync(tls.key, renewed.key)
+  await server.reload()
+  t.equal(await nameShown(), 'renewed.test')
+  t.equal((await ask('/a')).status, 200, 'open sessions go on')
+})
+
+t.test('a bad certificate stops the start, and names the file', async (t) => {
+  const { cert, key } = tlsFiles(t)
+  const start = (tls) => scenario(t, { tls })
+  await t.rejects(start({ cert: `${cert}.gone`, key }), { code: 'config', message: /^tls.cert: .*gone cannot be read/ })
+  await t.rejects(start({ cert: key, key }), { message: /^tls.cert: .*key.pem is not a PEM certificate/ })
+  await t.rejects(start({ cert, key: cert }), { message: /^tls.key: .*cert.pem is not an unencrypted PEM private key/ })
+})

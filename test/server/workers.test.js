@@ -1,0 +1,107 @@
+import t from 'tap'
+import { createClient } from '../support/client.js'
+import { startCommand } from '../support/command.js'
+import { startOrigin } from '../support/origin.js'
+import { until } from '../support/waiting.js'
+import { logOf } from './support.js'
+
+const TOKEN = { authorization: 'Bearer secret' }
+
+function isRunning(pid) {
+  try {
+    return process.kill(pid, 0)
+  } catch {
+    return false
+  }
+}
+
+/** Two workers, and a client for each that stays on it. */
+async function cluster(t, settings) {
+  const origin = await startOrigin(t)
+  const config = { origin: origin.url, workers: 2, log: { access: true }, admin: { token: 'secret' }, ...settings }
+  const command = await startCommand(t, config)
+  let probes = 0
+
+  /** The access log tells which worker took a connection. A known one is stopped meanwhile, so that it cannot. */
+  async function connectAvoiding(known) {
+    const client = createClient(t, command.url, { host: 'shop.test' })
+    const path = `/probe/${probes++}`
+    if (known) process.kill(known.pid, 'SIGSTOP')
+    await client.get(path).finally(() => known && process.kill(known.pid, 'SIGCONT'))
+    const { pid } = await until(() => logOf(command).find((line) => line.path === path))
+    return { ...client, pid }
+  }
+
+  const one = await connectAvoiding()
+  const other = await connectAvoiding(one)
+  const replacements = () => logOf(command).filter(({ msg }) => /^Worker \d+ is listening/.test(msg))
+  const stats = async () => JSON.parse((await createClient(t, command.adminUrl).get('/stats', TOKEN)).text)
+  return { origin, config, command, one, other, connectAvoiding, replacements, stats }
+}
+
+t.test('purges, writes, reloads and figures span the workers', async (t) => {
+  const { origin, config, command, one, other, stats } = await cluster(t, { caches: { default: { memory: '64MB' } } })
+  t.not(one.pid, other.pid)
+  const outcomes = new Set()
+  for (let round = 0; round < 100; round++) {
+    await Promise.all([one.get('/a'), other.get('/a')])
+    const { text } = await one.send('PURGE', '/a', TOKEN)
+    outcomes.add(`purged ${JSON.parse(text).purged}, hit ${(await other.get('/a')).hit}`)
+  }
+  t.same([...outcomes], ['purged 2, hit false'])
+  t.match(await stats(), { workers: 2, requests: 302, caches: [{ tiers: [{ maxBytes: 64 * 2 ** 20 }] }] })
+
+  await one.post('/a')
+  t.notOk((await other.get('/a')).hit, 'a write')
+
+  const held = origin.holdsNext()
+  const racing = other.get('/race')
+  await held.arrived
+  await one.send('PURGE', '/race', TOKEN)
+  held.release()
+  await racing
+  t.notOk((await other.get('/race')).hit, 'a fetch under way')
+
+  command.writeConfig({ ...config, rules: [{ path: '/*', bypass: true }] })
+  t.equal((await command.admin.post('/reload', TOKEN)).status, 200)
+  for (const worker of [one, other]) t.equal((await worker.get('/a')).detail, 'rule', 'a reload')
+})
+
+t.test('a dead worker is replaced under the running config, and its counts stay', async (t) => {
+  const { config, command, one, other, connectAvoiding, replacements, stats } = await cluster(t)
+  for (let round = 0; round < 5; round++) await other.get('/a')
+  const before = await stats()
+  command.writeConfig({ ...config, rules: [{ path: '/*', bypass: true }] })
+  process.kill(other.pid, 'SIGKILL')
+  await until(() => command.stdout.includes(`Worker ${other.pid} was ended by SIGKILL. Another starts in 100 ms`))
+  while (replacements().length === 0) {
+    const { status } = await one.send('PURGE', '/a', TOKEN)
+    if (status !== 200) t.fail(`a purge during the start got ${status}`)
+  }
+
+  t.match(await stats(), { workers: 2, requests: before.requests, hits: before.hits })
+  const next = await connectAvoiding(one)
+  t.ok((await next.get('/a')).stored)
+  process.kill(next.pid, 'SIGKILL')
+  await t.resolves(
+    until(() => command.stdout.includes('Another starts in 200 ms')),
+    'with back-off',
+  )
+})
+
+t.test('a purge ends a worker that cannot apply it, and only then answers', async (t) => {
+  const { one, other, replacements, command } = await cluster(t)
+  await other.get('/a')
+  process.kill(other.pid, 'SIGSTOP')
+  t.equal((await one.send('PURGE', '/a', TOKEN)).status, 200)
+  t.notOk(isRunning(other.pid))
+  await until(() => replacements().length === 1)
+  t.match(command.stdout, `Worker ${other.pid} was killed after not responding`)
+})
+
+t.test('workers end when the primary is killed', async (t) => {
+  const { command, one } = await cluster(t)
+  // It resolves only when every process that holds the output has closed it.
+  await command.stop('SIGKILL')
+  await t.rejects(one.get('/a'))
+})
