@@ -5,6 +5,9 @@ import { Fields, mediaType } from '../http/fields.js'
 import { discard, EMPTY_BODY, type ResponseHead } from '../http/message.js'
 import { Cancellation, type Waiter } from '../origin/origin.js'
 
+/** What earlier middleware says in these still holds. Its other headers give way to the reply's. */
+const ADDED_TO: ReadonlySet<string> = new Set(['set-cookie', 'vary'])
+
 /** The client at the other end of a response. */
 export interface Writer extends Waiter {
   send(reply: Reply): void
@@ -49,8 +52,10 @@ export class ResponseWriter implements Writer {
       discard(body)
       return
     }
+    // Whatever follows a malformed request may be its body.
+    if (reply.outcome.detail === 'bad-request') response.shouldKeepAlive = false
     try {
-      response.writeHead(status, this.#sendableHeaders(reply))
+      this.#writeHead(status, this.#sendableHeaders(reply))
     } catch (error) {
       discard(body)
       response.destroy(error as Error)
@@ -58,6 +63,19 @@ export class ResponseWriter implements Writer {
     }
     if (Buffer.isBuffer(body)) this.#end(reply, body)
     else this.#stream(reply, body)
+  }
+
+  #writeHead(status: number, headers: string[]): void {
+    const response = this.#response
+    if (response.getHeaderNames().length === 0) {
+      response.writeHead(status, headers)
+      return
+    }
+    // Once earlier middleware has set a header, `writeHead` keeps only the last line of each name.
+    const pairs = pairsOf(headers)
+    for (const [name] of pairs) if (!ADDED_TO.has(name.toLowerCase())) response.removeHeader(name)
+    for (const [name, value] of pairs) response.appendHeader(name, value)
+    response.writeHead(status)
   }
 
   /** Two headers can make `writeHead` throw. Most replies have neither, and pay only for a look at the names. */

@@ -9,6 +9,7 @@ import { refusal, screen } from '../middleware/screening.js'
 import { formatCacheStatus, type Outcome } from '../policy/reasons.js'
 import { isRejection, type Rejection, type Request, readRequest } from '../policy/request.js'
 import { endWith } from './last-reply.js'
+import type { Arrival } from './log/access.js'
 
 export const NO_CONNECT = refusal(501, 'This is a reverse proxy: it does not take CONNECT.')
 export const UNKNOWN_EXPECTATION = refusal(417, 'The only expectation supported is 100-continue.')
@@ -17,8 +18,8 @@ const UPGRADE: Outcome = { forward: 'bypass', detail: 'upgrade' }
 
 export interface FrontOptions {
   admin: ProxyOptions['admin']
-  /** Hears of each answer that the engine does not make. With no `incoming`, the request could not be parsed. */
-  onOwnReply(reply: Pick<Reply, 'status' | 'outcome'>, incoming?: Incoming, request?: Request): void
+  /** Hears of each answer that the engine does not make. */
+  onOwnReply(reply: Pick<Reply, 'status' | 'outcome'>, incoming: Arrival, request?: Request): void
 }
 
 /** What the public listener does with a request, whichever protocol brought it. */
@@ -33,7 +34,7 @@ export class Front {
     this.serve = createProxy(core.engine, core.originFor, options)
   }
 
-  refuse(rejection: Rejection, incoming?: Incoming): Reply {
+  refuse(rejection: Rejection, incoming: Arrival): Reply {
     const reply = rejectionReply(rejection)
     this.#onOwnReply(reply, incoming)
     return reply

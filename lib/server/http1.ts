@@ -147,7 +147,7 @@ export class Http1Service {
         return
       }
     }
-    this.#afterQueue(socket, () => endWith(socket, this.#front.refuse(rejection)))
+    this.#afterQueue(socket, () => endWith(socket, this.#front.refuse(rejection, { socket })))
   }
 
   #onUpgrade(incoming: IncomingMessage, socket: Socket, head: Buffer): void {

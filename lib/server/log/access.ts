@@ -1,15 +1,20 @@
 import type { Reply } from '../../engine/reply.js'
 import { plainAddress } from '../../http/address.js'
 import { pathOf, queryOf } from '../../http/target.js'
-import type { Incoming } from '../../middleware/incoming.js'
 import { formatCacheStatus } from '../../policy/reasons.js'
 import type { Request } from '../../policy/request.js'
 import type { Logger } from './logger.js'
 
+/** The least that is known of a request, even of one that could not be parsed. */
+export interface Arrival {
+  socket: { remoteAddress?: string | undefined }
+  method?: string | undefined
+  url?: string | undefined
+}
+
 export interface Access extends Pick<Reply, 'status' | 'outcome'> {
   request?: Request | undefined
-  /** All that is known of a request which was refused. */
-  incoming?: Incoming | undefined
+  incoming?: Arrival
   rule?: { name: string }
   milliseconds?: number
 }
