@@ -1,0 +1,164 @@
+import t from 'tap'
+import { scenario } from '../support/scenario.js'
+import { inTurn, lifetimeOf, SILENT, saying, validating } from './answers.js'
+
+const COOKIE = { cookie: 'session=alice' }
+const BEARER = { authorization: 'Bearer alice' }
+const underTtl = (ttl, settings) => ({ rules: [{ path: '/*', ttl, ...settings }] })
+
+t.test('under a ttl rule and a silent origin, a request with credentials neither fills nor reads', async (t) => {
+  const { get, origin } = await scenario(t, underTtl('1h', { credentialHeaders: ['X-Tenant-Key'] }))
+  origin.answers(SILENT)
+  const names = ['cookie', 'authorization', 'x-api-key', 'api-key', 'x-auth-token', 'x-access-token']
+  for (const name of [...names, 'x-forwarded-user', 'x-tenant-key', 'x_api_key']) {
+    const turnedAway = `Larder; fwd=bypass; detail=${name === 'cookie' ? 'cookie' : 'authorization'}`
+    const own = await get(`/${name}`, { [name]: 'a=1' })
+    t.has(own, { cacheStatus: turnedAway, headers: { 'cache-control': undefined } }, name)
+    t.equal((await get(`/${name}`)).cacheStatus, 'Larder; fwd=uri-miss; stored')
+    t.equal((await get(`/${name}`, { [name]: 'a=1' })).cacheStatus, turnedAway)
+    t.ok((await get(`/${name}`)).hit, 'and the shared entry stays')
+  }
+})
+
+t.test('a lifetime that the origin stated covers cookies; Authorization needs its permission too', async (t) => {
+  const proxy = await scenario(t)
+  const cases = [
+    [{ 'cache-control': 'max-age=60' }, 60, 'authorization'],
+    [{ expires: proxy.clock.date(60) }, 60, 'authorization'],
+    [{ 'cache-control': 'public, max-age=60' }, 60, 60],
+    [{ 'cache-control': 's-maxage=60' }, 60, 60],
+    [{ 'cache-control': 'max-age=60, must-revalidate' }, 60, 60],
+    [{ 'cache-control': 'public, max-age=0, stale-while-revalidate=60', etag: '"1"' }, 'cookie', 'authorization'],
+    [{ 'cache-control': 'public', 'last-modified': proxy.clock.date(-1000) }, 'cookie', 'authorization'],
+  ]
+  for (const [at, [headers, withCookie, withBearer]] of cases.entries()) {
+    proxy.origin.answers({ headers })
+    t.equal(await lifetimeOf(proxy, `/cookie/${at}`, COOKIE), withCookie)
+    t.equal(await lifetimeOf(proxy, `/bearer/${at}`, BEARER), withBearer)
+    await proxy.get(`/anonymous/${at}`)
+    t.equal((await proxy.get(`/anonymous/${at}`, BEARER)).hit, withBearer === 60)
+  }
+})
+
+t.test('a rule can shorten that lifetime, and never lengthen it', async (t) => {
+  const proxy = await scenario(t, {
+    rules: [
+      { path: '/short', ttl: 10 },
+      { path: '/*', ttl: '1h', staleWhileRevalidate: '1h', staleIfError: '1h' },
+    ],
+  })
+  const { get, clock, origin } = proxy
+  t.equal(await lifetimeOf(proxy, '/short', COOKIE), 10)
+  t.equal((await get('/by-alice', COOKIE)).headers['cache-control'], 'max-age=60')
+  t.equal((await get('/by-alice')).cacheStatus, 'Larder; hit; ttl=60', 'the limit holds for every later reader')
+  await get('/by-nobody')
+
+  clock.advance(60)
+  await origin.stop()
+  t.equal((await get('/by-alice')).status, 502, 'with no stale window of the rule')
+  t.ok((await get('/by-nobody')).hit)
+  t.equal((await get('/by-nobody', COOKIE)).status, 502)
+})
+
+t.test('what credentials filled gets the stale windows that the origin stated', async (t) => {
+  const { get, clock, origin } = await scenario(t)
+  origin.answers(saying('max-age=60, stale-if-error=10'))
+  await get('/a', COOKIE)
+  await origin.stop()
+  clock.advance(69)
+  t.equal((await get('/a', COOKIE)).detail, 'stale-if-error')
+  clock.advance(1)
+  t.equal((await get('/a')).status, 502)
+})
+
+t.test('the limit outlasts a revalidation by an anonymous request', async (t) => {
+  const { get, clock, origin } = await scenario(t, underTtl('1h'))
+  origin.answers(validating(saying('max-age=60', { etag: '"1"' })))
+  await get('/a', COOKIE)
+  clock.advance(60)
+  t.match((await get('/a')).cacheStatus, 'fwd-status=304')
+  t.equal((await get('/a')).cacheStatus, 'Larder; hit; ttl=60')
+})
+
+t.test('under a ttl rule, analytics cookies alone leave a request anonymous', async (t) => {
+  const { get, origin } = await scenario(t, { rules: [{ path: '/ruled', ttl: 60 }] })
+  origin.answers(SILENT)
+  const analytics = '_ga=1; _ga_ABC=2; _gid=3; _fbp=4'
+  t.ok((await get('/ruled', { cookie: analytics })).stored)
+  t.notOk(origin.last.headers.cookie)
+  for (const cookie of [`${analytics}; session=1`, '_gallery_session=1']) {
+    t.equal((await get('/ruled', { cookie })).detail, 'cookie')
+    t.equal(origin.last.headers.cookie, cookie)
+  }
+  await get('/unruled', { cookie: analytics })
+  t.equal(origin.last.headers.cookie, analytics)
+})
+
+t.test('a credential in keyHeaders has its own entries, which clients are told are private', async (t) => {
+  const { get, origin } = await scenario(t, underTtl(60, { keyHeaders: ['Authorization'] }))
+  origin.answers(SILENT)
+  await get('/a', BEARER)
+  t.has(await get('/a', BEARER), { hit: true, headers: { 'cache-control': 'max-age=60, private' } })
+  t.notOk((await get('/a', { authorization: 'Bearer bob' })).hit)
+  t.notOk((await get('/a')).hit)
+  t.equal((await get('/a', { ...BEARER, ...COOKIE })).detail, 'cookie', 'another credential is still outside the key')
+})
+
+t.test('a signed request reaches the origin as sent', async (t) => {
+  const { get, head, origin } = await scenario(t)
+  origin.answers(saying('public, max-age=60'))
+  await head('/a', BEARER)
+  const headers = { ...BEARER, range: 'bytes=0-1', 'if-none-match': '"1"', 'accept-encoding': 'zstd, br' }
+  await get('/b', headers)
+  t.has(origin.requests, [{ method: 'HEAD' }, { method: 'GET', url: '/b', headers }])
+  t.equal(origin.count, 2)
+})
+
+t.test("nobody gets another's Set-Cookie", async (t) => {
+  const proxy = await scenario(t, { rules: [{ path: '/ignoring', ignore: ['set-cookie'] }] })
+  const { get, origin, clock } = proxy
+  const greeting = ({ number }) => saying('max-age=60', { 'set-cookie': `id=${number}` })
+  origin.answers(greeting)
+  for (const [path, expected] of [
+    ['/plain', [['id=1'], ['id=2']]],
+    ['/ignoring', [['id=3'], undefined]],
+  ]) {
+    const held = origin.holdsNext()
+    const answers = await inTurn(
+      proxy,
+      () => get(path),
+      () => get(path),
+    )
+    held.release()
+    t.same(
+      (await Promise.all(answers)).map(({ headers }) => headers['set-cookie']),
+      expected,
+    )
+  }
+
+  origin.answers(validating(saying('max-age=60', { etag: '"1"' }, 'body'), { 'set-cookie': 'id=304' }))
+  await get('/renewed')
+  clock.advance(60)
+  t.has(await get('/renewed'), { status: 200, text: 'body', headers: { 'set-cookie': ['id=304'] } })
+  t.notOk((await get('/renewed')).headers['set-cookie'])
+})
+
+t.test('those who wait get only what they may share', async (t) => {
+  const proxy = await scenario(t, underTtl(60))
+  const { get, origin } = proxy
+  origin.answers(({ headers }) => ({ ...SILENT, body: headers.cookie ?? headers.authorization ?? 'nobody' }))
+  for (const [at, users] of [
+    [COOKIE, {}, BEARER, {}],
+    [{}, COOKIE, BEARER, {}],
+  ].entries()) {
+    const before = origin.count
+    const held = origin.holdsNext()
+    const answers = await inTurn(proxy, ...users.map((user) => () => get(`/${at}`, user)))
+    held.release()
+    t.same(
+      (await Promise.all(answers)).map(({ text }) => text),
+      users.map((user) => Object.values(user)[0] ?? 'nobody'),
+    )
+    t.equal(origin.count - before, 3, 'the anonymous ones still share a fetch')
+  }
+})
