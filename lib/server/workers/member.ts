@@ -6,7 +6,7 @@ import { Channel, type PrimaryCalls, type WorkerCalls } from './channel.js'
 
 const PULSE_MS = 1000
 /** Counted in pulses and not by the clock, so that a machine which was suspended does not lose its workers. */
-const MOST_SILENT_PULSES = { starting: 30, serving: 5 }
+const MOST_SILENT_PULSES = { loading: 60, started: 15, serving: 5, ended: 0 }
 
 export interface MemberOptions {
   /** The settings that are running at the moment of the call. */
@@ -49,12 +49,12 @@ export class Member {
     this.listening = new Promise<Addresses>((resolve, reject) => {
       onHello = () => {
         if (this.state !== 'loading') return
-        this.state = 'started'
+        this.#enter('started')
         resolve(this.channel.call('start', settings()))
       }
       void this.ended.then((story) => reject(new LarderError('runtime', story)))
     }).then((addresses) => {
-      if (this.state === 'started') this.state = 'serving'
+      if (this.state === 'started') this.#enter('serving')
       return addresses
     })
   }
@@ -70,8 +70,14 @@ export class Member {
     return this.ended
   }
 
+  /** The silence of a slow start must not count against the shorter limit of the next state. */
+  #enter(state: Member['state']): void {
+    this.state = state
+    this.#silentPulses = 0
+  }
+
   #checkPulse(): void {
-    const most = MOST_SILENT_PULSES[this.state === 'serving' ? 'serving' : 'starting']
+    const most = MOST_SILENT_PULSES[this.state]
     if (this.#silentPulses++ >= most) void this.kill(`was killed after not responding for ${most} seconds`)
     else if (this.state !== 'loading') {
       const heard = () => {
