@@ -61,7 +61,7 @@ function printEntry(entry: Explanation['entries'][number], isOneOfSeveral: boole
     entry.ttl > 0 ? `fresh for ${formatSeconds(entry.ttl)}` : `stale for ${formatSeconds(-entry.ttl)}`,
     `${formatSeconds(entry.age)} old`,
     counted(entry.hits, 'hit'),
-    `${formatSize(entry.bytes)} as ${entry.encodings.join(' and ')}`,
+    `${formatSize(entry.bytes)} as ${entry.encodings.join('/')}`,
     entry.vary.length > 0 && `varies on ${entry.vary.join(' ')}`,
     entry.tags.length > 0 && `tagged ${entry.tags.join(' ')}`,
     entry.matches ? isOneOfSeveral && 'suits this request' : 'does not suit this request',

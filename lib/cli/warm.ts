@@ -75,7 +75,7 @@ function groupByCause(results: WarmResult[]): [string, { message: string | undef
   for (const { url, outcome, reason, status = 200, message } of results) {
     const isCached = outcome === 'stored' || outcome === 'fresh'
     if (isCached && message === undefined && status === 200) continue
-    const title = isCached ? 'Cached, with a note' : outcome === 'failed' ? 'Failed' : 'Not stored'
+    const title = isCached ? 'Cached' : outcome === 'failed' ? 'Failed' : 'Not stored'
     const facts = [reason, status !== 200 && `status ${status}`].filter(Boolean).join(', ')
     const cause = facts ? `${title} (${facts})` : title
     const group = groups.get(cause) ?? { message, urls: [] }
