@@ -16,7 +16,6 @@ const RULE_KEYS = ['path', 'host']
 const folder = mkdtempSync(join(tmpdir(), 'larder-docs-'))
 process.on('exit', () => rmSync(folder, { recursive: true }))
 const NEW_CERTIFICATE = 'req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -keyout -'
-writeFileSync(join(folder, 'stand-in.pem'), execFileSync('openssl', NEW_CERTIFICATE.split(' '), { stdio: 'pipe' }))
 
 const lineAt = (text, index) => text.slice(0, index).split('\n').length
 const blank = (text) => text.replace(/[^\n]/g, ' ')
@@ -33,7 +32,11 @@ function isConfig(code) {
 function checkConfig(code) {
   const env = { ...process.env }
   for (const [, name] of code.matchAll(/\$\{(\w+)\}/g)) env[name] = name.includes('REDIS') ? 'localhost' : 'example'
-  writeFileSync(join(folder, 'proxy.config.json'), code.replace(/("(?:cert|key|ca)":\s*)"[^"]+"/g, '$1"stand-in.pem"'))
+  const config = code.replace(/("(?:cert|key|ca)":\s*)"[^"]+"/g, '$1"stand-in.pem"')
+  if (config !== code) {
+    writeFileSync(join(folder, 'stand-in.pem'), execFileSync('openssl', NEW_CERTIFICATE.split(' '), { stdio: 'pipe' }))
+  }
+  writeFileSync(join(folder, 'proxy.config.json'), config)
   const origin = parse(code).origin === undefined ? ['--origin', '127.0.0.1:3000'] : []
   const { status, stderr } = spawnSync(process.execPath, [BIN, 'check', ...origin], { cwd: folder, env })
   return String(stderr).trim() || (status === 0 ? undefined : `larder check exited with ${status}`)
