@@ -80,7 +80,8 @@ export class DiskEntries {
       while (counters.bytes + size > room && this.#evictOne(counters));
 
       const serial = ++counters.turn
-      this.#bodies.putSync(serial, bytes)
+      // Appending fills each page before it begins the next.
+      this.#bodies.putSync(serial, bytes, { append: true })
       this.#file(serial, { key, variant, ...subject, size, endsAt, usedAt: serial })
       for (const each of purgeKeys(subject, serial)) this.#index.putSync(each, NOTHING)
       counters.entries++
@@ -150,7 +151,7 @@ export class DiskEntries {
 
   /** LMDB commits the changes of one turn of the event loop together. */
   #change<Result>(change: (counters: Counters) => Result): Promise<Result> {
-    return this.#root.childTransaction(() => {
+    return this.#root.transaction(() => {
       const counters = this.#readCounters()
       const result = change(counters)
       this.#counters.putSync(COUNTERS, counters)
