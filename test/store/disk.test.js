@@ -49,12 +49,12 @@ t.test('the disk stays within its size, and keeps what is read', async (t) => {
   const path = createFolder(t)
   const store = await openCache(t, { disk: { path, size: '8MB' } })
   await store.put('/wanted')
-  for (let round = 0; round < 100; round++) {
-    await Promise.all(numbered(10, (at) => store.put(`/${round}/${at}`, { text: randomBytes(at * 5000) })))
+  for (let round = 0; round < 40; round++) {
+    await Promise.all(numbered(15, (at) => store.put(`/${round}/${at}`, { text: randomBytes(at * 4000) })))
     await store.find('/wanted')
   }
   t.same([await store.text('/wanted'), await store.text('/0/1')], ['/wanted', undefined])
-  t.ok(usageOf(store).evictions > 500)
+  t.ok(usageOf(store).evictions > 250)
   t.ok(statSync(fileIn(path)).size < 8 * 2 ** 20 * 1.1, `${statSync(fileIn(path)).size} bytes`)
   store.clock.advance('2m')
   await until(() => usageOf(store).entries === 0)

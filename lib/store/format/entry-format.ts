@@ -24,8 +24,6 @@ const VERSION_AT = 8
 const HEAD_LENGTH_AT = 10
 const HEAD_AT = 14
 
-const NONE: readonly string[] = []
-
 /** JSON has no infinity. */
 const writeTime = (time: number) => (Number.isFinite(time) ? time : String(time))
 const time = z.union([z.number(), z.enum(['Infinity', '-Infinity']).transform(Number)])
@@ -154,12 +152,12 @@ export function decodeEntry(bytes: Buffer): Stamped | undefined {
   const originTexts = new Map(head.originHeaders.map((text) => [text, text]))
   const entry: Entry = {
     key: head.key,
-    vary: tight(head.vary),
+    vary: head.vary,
     signature: head.signature,
     requiredCoding: head.requiredCoding,
     host: head.host,
     target: head.target,
-    tags: tight(head.tags),
+    tags: head.tags,
     fingerprint: head.fingerprint,
     status: head.status,
     terms: {
@@ -175,7 +173,7 @@ export function decodeEntry(bytes: Buffer): Stamped | undefined {
     idle: head.idle,
     originHeaders: head.originHeaders,
     headers: head.headers.map((text) => originTexts.get(text) ?? text),
-    digests: tight(head.digests),
+    digests: head.digests,
     browserLifetime: head.browserLifetime,
     modifiedAt: head.modifiedAt,
     body: {
@@ -191,5 +189,3 @@ export function decodeEntry(bytes: Buffer): Stamped | undefined {
   }
   return { entry, stamp: { epoch: head.epoch, position: head.position } }
 }
-
-const tight = (list: readonly string[]) => (list.length === 0 ? NONE : list)

@@ -6,6 +6,7 @@ import { type Entry, MOST_VARIANTS, type StoredBody, sizeOf } from '../entry.js'
 import { createEvictionPolicy } from '../eviction/create.js'
 import type { Capacity, EvictionPolicy } from '../eviction/policy.js'
 import { inSlices } from '../slices.js'
+import { compact } from './compact.js'
 import { Indexes, type Place } from './indexes.js'
 import { matcherForAny } from './matching.js'
 import { Slot } from './slot.js'
@@ -96,7 +97,7 @@ export class MemoryStore {
       if (same) this.remove(same)
       return undefined
     }
-    if (same) return this.#replace(same, entry, size, now)
+    if (same) return this.#replace(same, compact(entry), size, now)
 
     const held = variants.filter((each) => each.held)
     if (held.length >= MOST_VARIANTS)
@@ -105,7 +106,7 @@ export class MemoryStore {
         'evict',
       )
     this.#makeRoom(size, 1)
-    const slot = new Slot(entry, now)
+    const slot = new Slot(compact(entry), now)
     slot.size = size
     this.#file(slot)
     this.#eviction.add(slot)
@@ -117,7 +118,7 @@ export class MemoryStore {
   /** Adds another form of the slot's body, unless that body has been replaced or removed meanwhile. */
   addForm(slot: Slot, of: StoredBody, form: { identity: Buffer } | { br: Buffer }): void {
     if (!slot.held || slot.entry.body.gzip !== of.gzip) return
-    const entry = { ...slot.entry, body: { ...slot.entry.body, ...form } }
+    const entry = compact({ ...slot.entry, body: { ...slot.entry.body, ...form } })
     const size = sizeOf(entry)
     if (size > this.#capacity.bytes) return
     slot.entry = entry
