@@ -9,6 +9,7 @@ import { Duplex } from 'node:stream'
 import t from 'tap'
 import { WebSocket } from 'undici'
 import { Fields } from '#lib/http/fields.js'
+import { scenario } from '../support/scenario.js'
 import { until } from '../support/waiting.js'
 import { certify, listen, openOrigins, rawOrigin, temporaryFolder } from './support.js'
 
@@ -169,6 +170,17 @@ t.test('a tunnel outlives a reload, and ends at destroy', async (t) => {
   await client.closed
   await until(() => origin.openSockets() === 0)
   t.equal(await dial().closed, '', 'and none opens afterwards')
+})
+
+t.test("through the proxy's own listener, to a rule's origin", async (t) => {
+  const chat = await rawOrigin(t, (socket) => {
+    socket.write(`${SWITCH}\r\n`)
+    socket.once('data', (chunk) => socket.end(`got ${chunk}`))
+  })
+  const { raw } = await scenario(t, { rules: [{ path: '/chat', origin: `${chat.url}/v1` }] })
+  const text = await raw('GET /chat HTTP/1.1\r\nHost: a.test\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\nearly')
+  t.match(text, /^HTTP\/1\.1 101 .*cache-status: Larder; fwd=bypass; detail=upgrade\r\n.*got early$/is)
+  t.match(chat.heads[0], /^GET \/v1\/chat .*X-Forwarded-For: 127\.0\.0\.1/s)
 })
 
 t.test('nothing printed a warning', async (t) => t.same(warnings, []))
