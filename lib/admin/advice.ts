@@ -16,11 +16,20 @@ type Text = Omit<Advice, 'reason'>
 type Adviser = (rule: Rule, known: Circumstances) => Text
 
 const SHARES = 'Every visitor would get the same copy. Do this only for paths that never show anything personal.'
+const SINGLE_TTL = [200, 203, 204, 301, 308]
 const LOOKS_LIKE_A_SESSION = /sess|sid\b|auth|token|log(?:ged|in)|jwt|remember|user/i
 
 const list = (names: readonly string[]) => `[${[...new Set(names)].map((name) => JSON.stringify(name)).join(', ')}]`
 const named = (names: readonly string[]) => (names.length === 0 ? '' : ` (${names.join(', ')})`)
 const fixed = (cause: string, remedy: string) => (): Text => ({ cause, remedy })
+
+/** A `ttl` that covers the status. One that names it has to repeat the rule's other lifetimes, or they would be lost. */
+function ttlCovering(status: number, { settings: { ttl } }: Rule): string {
+  const kept = Object.entries(typeof ttl === 'object' ? ttl : {}).filter(([name]) => name !== String(status))
+  if (SINGLE_TTL.includes(status) && kept.every(([name]) => SINGLE_TTL.includes(Number(name)))) return '"ttl": "5m"'
+  const lifetimes = [...kept.map(([name, milliseconds]) => `"${name}": ${milliseconds / 1000}`), `"${status}": 30`]
+  return `"ttl": { ${lifetimes.join(', ')} }`
+}
 
 const overrule =
   (refusal: 'no-store' | 'private' | 'no-cache' | 'set-cookie', cause: string, atOrigin: string): Adviser =>
@@ -31,7 +40,8 @@ const overrule =
       if (known.credentials?.length) return { ...authorization(rule, known), cause: why }
       return { ...cookie(rule, known), cause: why }
     }
-    const ttl = settings.ttl === undefined && refusal !== 'set-cookie' ? ', "ttl": "5m"' : ''
+    const ttl =
+      settings.ttl === undefined && refusal !== 'set-cookie' ? `, ${ttlCovering(known.status ?? 200, rule)}` : ''
     return {
       cause,
       remedy: `${atOrigin}, or overrule it in the rule.`,
@@ -55,14 +65,13 @@ const cookie: Adviser = (rule, { cookies = [] }) => {
   }
   const cause = `The request bore a cookie${named(cookies)}, so its answer may be personal, and the origin stated no lifetime under which it can be shared.`
   const sessions = cookies.filter((name) => !isAnalyticsCookie(name) && LOOKS_LIKE_A_SESSION.test(name))
-  const warning = `A visitor whose cookies are stripped gets the anonymous page, even when signed in. ${SHARES}`
   if (sessions.length === 0) {
     return {
       cause,
       remedy:
         'If the page is the same for everyone, strip cookies. If people sign in, name the session cookie instead: "cookies": { "bypass": ["session*"] }.',
       setting: '"cookies": "strip"',
-      warning,
+      warning: `Visitors who are signed in would get the anonymous page. ${SHARES}`,
     }
   }
   return {
@@ -70,7 +79,8 @@ const cookie: Adviser = (rule, { cookies = [] }) => {
     remedy:
       'Let only session cookies go past the cache, and strip the rest. If the page is the same for everyone, signed in or not, use "cookies": "strip".',
     setting: `"cookies": { "bypass": ${list(sessions)} }`,
-    warning: `Check that the list holds every cookie that identifies a visitor. ${warning}`,
+    warning:
+      'Check that the list holds every cookie that identifies a visitor. Anyone without one of them gets the shared, anonymous page.',
   }
 }
 
@@ -83,7 +93,7 @@ const authorization: Adviser = ({ settings }, { credentials = [] }) => ({
     'A revoked credential keeps getting its entries until they expire. With "public", anyone gets the answer, with no credential at all.',
 })
 
-const status: Adviser = (_rule, { status }) => {
+const status: Adviser = (rule, { status }) => {
   const cause = `Responses with ${status === undefined ? 'this status' : `status ${status}`}`
   if (status !== undefined && isNeverStored(status)) {
     return { cause: `${cause} answer one request alone, and are never stored.`, remedy: 'No setting changes that.' }
@@ -91,20 +101,17 @@ const status: Adviser = (_rule, { status }) => {
   return {
     cause: `${cause} are stored only for a stated lifetime, and a single "ttl" covers just 200, 203, 204, 301 and 308.`,
     remedy: 'Name the status in the rule\'s "ttl". 206, 304, 412, 416, 428, 429, 431 and 511 are never stored.',
-    setting: `"ttl": { "200": "5m", "${status === undefined || status === 200 ? 404 : status}": "30s" }`,
+    setting: ttlCovering(status ?? 404, rule),
     warning: `A redirect or a refusal may be meant for one visitor. ${SHARES}`,
   }
 }
 
-const noLifetime: Adviser = (rule, known) => {
-  const covered = known.status === undefined || [200, 203, 204, 301, 308].includes(known.status)
-  return {
-    cause: 'Neither the origin nor the rule gave the response a lifetime, so it cannot be reused without asking again.',
-    remedy: 'Give the rule a lifetime, or have the origin send "Cache-Control: max-age=300".',
-    setting: covered ? '"ttl": "5m"' : status(rule, known).setting,
-    warning: `Requests with cookies or credentials stay apart, but a page that depends on the visitor's address or on another header would be shared.`,
-  }
-}
+const noLifetime: Adviser = (rule, { status = 200 }) => ({
+  cause: 'Neither the origin nor the rule gave the response a lifetime, so it cannot be reused without asking again.',
+  remedy: 'Give the rule a lifetime for this status, or have the origin send "Cache-Control: max-age=300".',
+  setting: ttlCovering(status, rule),
+  warning: `Requests with cookies or credentials stay apart, but a page that depends on the visitor's address or on another header would be shared.`,
+})
 
 const ADVISERS: Record<Reason, Adviser> = {
   rule: ({ name, settings }) => ({

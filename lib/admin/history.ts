@@ -136,8 +136,16 @@ export class MissHistory {
         run.credentials === credentials,
     )
     const run = (alike === -1 ? undefined : runs.splice(alike, 1)[0]) ?? {
-      ...{ scheme, host: ownText(host), method, rule, status, outcome, count: 0, at: 0 },
-      ...{ cookies: ownText(cookies), credentials: ownText(credentials) },
+      scheme,
+      host: ownText(host),
+      method,
+      rule,
+      status,
+      outcome,
+      cookies: ownText(cookies),
+      credentials: ownText(credentials),
+      count: 0,
+      at: 0,
     }
     if (outcome.stored) this.#promised.set(request, run)
     run.count++

@@ -27,6 +27,12 @@ t.test('every reason has advice, and every setting in it is valid config', (t) =
   t.end()
 })
 
+t.test("advice for one status keeps the rule's other lifetimes", (t) => {
+  const { fallback } = new RuleSet(resolveConfig({ defaults: { ttl: { 200: '1h', '5xx': 0 } } }))
+  t.same(settingOf(adviceFor('status', fallback, { status: 302 })), { ttl: { 200: 3600, 302: 30, '5xx': 0 } })
+  t.end()
+})
+
 t.test('the setting that it advises does turn the miss into a hit', async (t) => {
   for (const [reason, answer, rule = {}, headers = {}] of [
     ['no-lifetime', SILENT],
