@@ -15,6 +15,7 @@ import { signatureOf, varyNames } from '../policy/variant.js'
 import { judge, type Refused } from '../policy/verdict.js'
 import { type Entry, type EntryHead, ownCopy, ownText, type StoredBody } from '../store/entry.js'
 import { decode, gzip } from './codec.js'
+import { Turnstile } from './turnstile.js'
 import type { Trip } from './visit.js'
 
 /** A storable response whose body has yet to be added. */
@@ -145,12 +146,17 @@ export function withBody(draft: Draft, body: StoredBody): Entry {
   return { ...draft.head, headers: readyHeaders(draft, body.gzip !== undefined), body }
 }
 
+type Packed = StoredBody | 'too-large' | 'undecodable'
+
+/** The fill budget counts bytes as they came. Each of these may grow to a whole entry, so only a few do at once. */
+const decoding = new Turnstile(4)
+
 /** Turns the complete bytes that came into the forms to store. */
-export async function packBody(
-  draft: Draft,
-  bytes: Buffer,
-  limit: number,
-): Promise<StoredBody | 'too-large' | 'undecodable'> {
+export function packBody(draft: Draft, bytes: Buffer, limit: number): Promise<Packed> {
+  return draft.coding === 'identity' ? pack(draft, bytes, limit) : decoding.pass(() => pack(draft, bytes, limit))
+}
+
+async function pack(draft: Draft, bytes: Buffer, limit: number): Promise<Packed> {
   const { coding } = draft
   const plain = bytes.length > limit ? 'too-large' : await decode(bytes, coding, limit)
   if (typeof plain === 'string') return plain

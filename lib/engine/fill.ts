@@ -1,3 +1,4 @@
+import { isWeak } from '../http/etag.js'
 import { contentLength, Fields } from '../http/fields.js'
 import type { ResponseHead } from '../http/message.js'
 import { Cancellation, OriginError, type OriginRequest, type OriginResponse, type Waiter } from '../origin/origin.js'
@@ -192,6 +193,9 @@ export class Fill {
 
   #receive(draft: Draft, response: OriginResponse, declared: number, own: Entry | undefined): Arriving {
     const { cache, services, request, rule } = this.#visit
+    // Clients that do not take its coding get the tag weakened, whether or not the body is ever stored.
+    const etag = draft.origin.get('etag')
+    if (draft.coding !== 'identity' && etag !== undefined && !isWeak(etag)) services.weakened.note(request, etag)
     const body = new SharedBody(asStream(response.body), cache, declared)
     const outcome = body.whole.then(async (bytes) => {
       const result = typeof bytes === 'string' ? bytes : await this.#pack(draft, bytes).finally(() => body.release())
@@ -228,12 +232,8 @@ export class Fill {
   }
 
   #refuse(response: OriginResponse, reason: Reason, own: Entry | undefined): Answer {
-    const { lookup, services } = this.#visit
-    const { status } = response
-    if (reason !== 'fill-budget' && reason !== 'rule-error') this.#noteUnstorable(status, reason, own)
-    // The client's range or condition was forwarded because of an earlier answer, which is the real reason.
-    const earlier = status === 206 || status === 304 ? services.predictor.reasonFor(lookup, services.now()) : undefined
-    return { kind: 'unshareable', response, reason: earlier ?? reason }
+    if (reason !== 'fill-budget' && reason !== 'rule-error') this.#noteUnstorable(response.status, reason, own)
+    return { kind: 'unshareable', response, reason }
   }
 
   /** A failure, or an answer to one request's conditions, says nothing about the key. */

@@ -58,8 +58,15 @@ export function answerUnstored(visit: Visit, miss: Miss, response: OriginRespons
     discard(response.body)
     return stale
   }
-  const forward = reason === 'cookie' || reason === 'authorization' ? 'bypass' : miss.forward
-  return deliverUnstored(visit, response, { forward, detail: reason })
+  const isPartial = reason === 'status' && (response.status === 206 || response.status === 304)
+  const detail = (isPartial ? whyAskedForLess(visit) : undefined) ?? reason
+  const forward = detail === 'cookie' || detail === 'authorization' ? 'bypass' : miss.forward
+  return deliverUnstored(visit, response, { forward, detail })
+}
+
+/** A 206 or 304 is never stored, but the real reason is why the client's range or condition was forwarded. */
+function whyAskedForLess({ lookup, services }: Visit): Reason | undefined {
+  return services.predictor.reasonFor(lookup, services.now()) ?? (lookup.signed ? 'authorization' : undefined)
 }
 
 /** The whole body is of no use to the cache, so the origin is asked for just the range. */

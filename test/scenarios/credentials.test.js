@@ -20,6 +20,17 @@ t.test('under a ttl rule and a silent origin, a request with credentials neither
   }
 })
 
+t.test('a reload that the origin answers with 304 still names the credentials', async (t) => {
+  const { get, head, origin } = await scenario(t, underTtl('1h'))
+  origin.answers(validating({ headers: { etag: '"1"' } }))
+  const reload = { 'if-none-match': '"1"' }
+  await get('/a', COOKIE)
+  for (const send of [get, head]) {
+    t.has(await send('/a', { ...COOKIE, ...reload }), { status: 304, cacheStatus: 'Larder; fwd=bypass; detail=cookie' })
+    t.has(await send('/b', { ...BEARER, ...reload }), { status: 304, detail: 'authorization' })
+  }
+})
+
 t.test('a lifetime that the origin stated covers cookies; Authorization needs its permission too', async (t) => {
   const proxy = await scenario(t)
   const cases = [

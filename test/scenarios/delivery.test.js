@@ -1,4 +1,5 @@
 import { text } from 'node:stream/consumers'
+import { gzipSync } from 'node:zlib'
 import t from 'tap'
 import { scenario } from '../support/scenario.js'
 import { page, SILENT, saying, streamsNext, TEXT } from './answers.js'
@@ -49,6 +50,15 @@ t.test("a tag that Larder weakened is restored in a write's If-Match, and no oth
   t.equal(await forwarded('/strong', 'W/"v0", W/"v1"'), 'W/"v0", "v1"')
   t.equal(await forwarded('/weak', 'W/"v1"'), 'W/"v1"')
   t.equal(await forwarded('/strong', '"ld-computed"'), '"ld-computed"')
+})
+
+t.test('so is the tag of a body that was decoded on its way, and never stored', async (t) => {
+  const { open, send, origin } = await scenario(t)
+  const headers = { 'cache-control': 'max-age=60', 'content-encoding': 'gzip', etag: '"v1"' }
+  streamsNext(origin, headers, gzipSync(TEXT))
+  t.equal((await open('/a')).headers.etag, 'W/"v1"')
+  await send('PUT', '/a', { 'if-match': 'W/"v1"' })
+  t.equal(origin.last.headers['if-match'], '"v1"')
 })
 
 t.test("with the origin's lifetime its headers stay, and a missing Expires is computed", async (t) => {
