@@ -54,6 +54,10 @@ export class AppCache {
   middleware(rule?: LarderRule): Middleware {
     const layer = newLayer(rule === undefined ? undefined : this.#place(rule))
     return (incoming, response, next) => {
+      if (incoming.constructor.prototype !== Object.getPrototypeOf(incoming)) {
+        useDictionary(incoming, 'httpVersion')
+        useDictionary(response, 'sendDate')
+      }
       if (!this.#serve(layer, incoming, response, next)) next()
     }
   }
@@ -148,6 +152,15 @@ export class AppCache {
   }
 
   readonly #report = (error: unknown) => this.#core.engine.events.report(error)
+}
+
+/**
+ * Express replaces the prototypes of `req` and `res`, after which V8 gives each of them a shape of its own, and every
+ * property access in Node.js misses its inline cache. Deleting a property makes them dictionaries, which share a shape.
+ */
+function useDictionary(object: object, ownKey: string): void {
+  const value: unknown = Reflect.get(object, ownKey)
+  if (Object.hasOwn(object, ownKey) && Reflect.deleteProperty(object, ownKey)) Reflect.set(object, ownKey, value)
 }
 
 function newLayer(rule: Rule | undefined): Layer {

@@ -10,6 +10,7 @@ import { wireRequest } from './incoming.js'
 /** A request with what Express, Connect and cookie-parser add to it. */
 export interface AppMessage extends IncomingMessage {
   originalUrl?: string
+  baseUrl?: string
   app?: { get?(setting: string): unknown; parent?: AppMessage['app'] }
   cookies?: object
   signedCookies?: object
@@ -51,9 +52,19 @@ export function readAppRequest(incoming: AppMessage, gateway: Gateway): AppReque
   const { received, hop } = request.sender
   const told = routeAsTold(received)
   const { host } = incoming.headers
-  const route = told === undefined && (host ?? hop.host) === hop.host ? '' : JSON.stringify([host, told])
+  const rewritten = rewrittenPath(incoming)
+  const plain = told === undefined && rewritten === undefined && (host ?? hop.host) === hop.host
+  const route = plain ? '' : JSON.stringify([host, told, rewritten])
   request.sender = new AppSender(received, route === hop.route ? hop : { ...hop, route }, gateway)
   return { incoming, connection: incoming.socket, request }
+}
+
+/** Where earlier middleware has sent the request instead. A mount only takes off the start of the path. */
+function rewrittenPath({ url = '/', originalUrl = url, baseUrl = '' }: AppMessage): string | undefined {
+  if (url === originalUrl && baseUrl === '') return undefined
+  const path = baseUrl + pathOf(url)
+  const original = pathOf(originalUrl)
+  return original.endsWith(path) || `${original}/`.endsWith(path) ? undefined : path
 }
 
 /** Earlier middleware may have changed `headers`. One that it removed still counts, since it may have acted on it. */

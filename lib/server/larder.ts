@@ -75,7 +75,8 @@ export class LarderHandle extends EventEmitter implements Larder {
   }
 
   close(): Promise<void> {
-    this.#closing ??= this.#parts.close().finally(() => this.#app.close())
+    this.#app.close()
+    this.#closing ??= this.#parts.close()
     return this.#closing
   }
 
