@@ -54,7 +54,7 @@ export class AppCache {
   middleware(rule?: LarderRule): Middleware {
     const layer = newLayer(rule === undefined ? undefined : this.#place(rule))
     return (incoming, response, next) => {
-      if (incoming.constructor.prototype !== Object.getPrototypeOf(incoming)) {
+      if ('app' in incoming) {
         useDictionary(incoming, 'httpVersion')
         useDictionary(response, 'sendDate')
       }
@@ -183,7 +183,7 @@ function askedOnce(request: Request, rule: Rule): Request {
 }
 
 function deliver({ client, inclusion, superseded }: Passage, reply: Reply): void {
-  if (superseded) return
+  if (superseded || client.answered) return
   if (inclusion) inclusion.outcome = reply.outcome
   client.send(reply)
 }

@@ -50,6 +50,11 @@ export class AppClient implements Writer {
     if (!this.answered) this.#outside(() => this.response.removeHeader(name))
   }
 
+  /** Forgets what a handler had set on this very response before it failed. */
+  dropInnerHeaders(): void {
+    for (const name of this.response.getHeaderNames()) if (!(name in this.#outer)) this.response.removeHeader(name)
+  }
+
   /** Takes headers that were set after the cache as if they had been set ahead of it. */
   adopt(headers: OutgoingHttpHeaders): void {
     const lines = Object.entries(headers).flatMap(([name, value = []]) =>

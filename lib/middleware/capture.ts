@@ -53,7 +53,10 @@ export class Capture {
     this.response = unframedResponse(options.request(this.socket), this.socket, this.#trailers)
     this.response.once('finish', () => this.#finish())
     this.socket.on('error', (error) => this.fail(error))
-    this.socket.once('close', () => this.#abort(new OriginError('failed', 'The handler closed its connection.')))
+    this.socket.once(
+      'close',
+      () => this.#over || this.#abort(new OriginError('failed', 'The handler closed its connection.')),
+    )
     this.#timer =
       timeouts &&
       deadlines.start(timeouts.firstByte, () => {
@@ -64,8 +67,7 @@ export class Capture {
 
   /** For a handler that threw. */
   fail(thrown: unknown): OriginError {
-    const message = `The handler failed: ${thrown instanceof Error ? thrown.message : String(thrown)}`
-    const error = new OriginError('failed', message, { cause: thrown })
+    const error = handlerError(thrown)
     this.#abort(error)
     return error
   }
@@ -82,7 +84,7 @@ export class Capture {
     this.#options.waiter.gone.off(this.#cancel)
   }
 
-  readonly #cancel = () => this.#abort(new OriginError('cancelled', 'The client left.'))
+  readonly #cancel = () => this.#over || this.#abort(new OriginError('cancelled', 'The client left.'))
 
   /** Node.js writes each head whole, at the start of a chunk. */
   #take(bytes: Buffer, done: () => void): void {
@@ -152,7 +154,7 @@ export class Capture {
 
   #finish(): void {
     if (this.#bytesLeft === Number.POSITIVE_INFINITY) this.#complete()
-    else this.#abort(new OriginError('failed', 'The handler wrote less than its Content-Length.'))
+    else if (!this.#over) this.#abort(new OriginError('failed', 'The handler wrote less than its Content-Length.'))
     this.socket.destroy()
   }
 
@@ -171,6 +173,11 @@ export class Capture {
     this.#body?.destroy(error)
     this.socket.destroy()
   }
+}
+
+export function handlerError(thrown: unknown): OriginError {
+  const message = `The handler failed: ${thrown instanceof Error ? thrown.message : String(thrown)}`
+  return new OriginError('failed', message, { cause: thrown })
 }
 
 /** A response that sends its body as it is, with no chunk marks. It does for itself what a server would do for it. */

@@ -7,6 +7,7 @@ import { withoutStrippedCookies } from '../policy/cookies.js'
 import { changedHeaders, withQueryOf } from './app-request.js'
 import { Capture } from './capture.js'
 import { answerUnlessReleased, goesPast, inclusions, type Passage } from './passage.js'
+import { mayTakeShortcut, takeShortcut } from './shortcut.js'
 
 export type Handler = (request: IncomingMessage, response: ServerResponse) => unknown
 
@@ -31,6 +32,9 @@ export class HandlerOrigin implements Origin {
     await undefined
     const passage = this.#passage
     const { incoming, connection, rule, services } = passage
+    if (mayTakeShortcut(passage, request)) {
+      return takeShortcut(passage, () => this.#handler(incoming, passage.client.response))
+    }
     const { received } = passage.request.sender
     const parts = {
       method: request.method,

@@ -2,6 +2,7 @@ import { IncomingMessage } from 'node:http'
 import type { Origin, OriginRequest, OriginResponse, Waiter } from '../origin/origin.js'
 import { Capture } from './capture.js'
 import { answerUnlessReleased, goesPast, type Passage } from './passage.js'
+import { mayTakeShortcut, takeShortcut } from './shortcut.js'
 import { Sides } from './sides.js'
 import { splitConnection, splitRequest } from './split-request.js'
 import { splitResponse } from './split-response.js'
@@ -19,6 +20,7 @@ export class NextOrigin implements Origin {
   }
 
   async fetch(request: OriginRequest, waiter: Waiter): Promise<OriginResponse> {
+    if (mayTakeShortcut(this.#passage, request)) return takeShortcut(this.#passage, this.#next)
     // A stale answer leaves first, and its refresh begins behind it.
     await undefined
     const passage = this.#passage

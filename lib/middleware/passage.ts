@@ -46,7 +46,7 @@ export interface Enclosure {
 export const enclosures = new WeakMap<IncomingMessage, Enclosure>()
 
 /** What the engine is told when a cache further in takes a request over. No setting can make it store this. */
-const NOT_MINE: OriginResponse = { status: 404, headers: new Fields(['Vary', '*']), body: EMPTY_BODY }
+export const NOT_MINE: OriginResponse = { status: 404, headers: new Fields(['Vary', '*']), body: EMPTY_BODY }
 
 /**
  * The answer of a handler, unless the request meets another cache on its way there. That one has the last word:

@@ -12,6 +12,7 @@ import { setTimeout as pause } from 'node:timers/promises'
 import connect from 'connect'
 import express5 from 'express'
 import express4 from 'express4'
+import Keyv from 'keyv'
 import t from 'tap'
 import { openLarder, serve, withTimeouts } from '../support/app.js'
 import { barrier, until } from '../support/waiting.js'
@@ -164,26 +165,48 @@ for (const [name, build] of Object.entries(WAYS)) {
       t.match(await get('/a'), { text: 'whole', stored: true })
     })
 
-    await t.test('an upload streams both ways, and invalidates its URL', async (t) => {
-      const { get, url } = await start(t, (req, res, run) => {
-        if (req.method === 'GET') res.end(`run ${run}`)
-        else req.pipe(res)
-      })
-      await get('/a')
-      const upload = request(`${url}/a`, { method: 'POST', headers: { host: 'shop.test' }, agent: false })
-      upload.write('first')
-      const [response] = await once(upload, 'response')
-      t.equal(String((await once(response, 'data'))[0]), 'first')
-      const rest = buffer(response)
-      upload.end(file)
-      t.ok((await rest).equals(file))
-      t.equal((await get('/a')).text, 'run 3')
-    })
+    for (const tiers of ['in memory', 'with a lower tier']) {
+      const config = () => (tiers === 'in memory' ? {} : { caches: { default: { keyv: new Keyv() } } })
 
-    await t.test('an upload that is left unread does not block the connection', async (t) => {
-      const { post, get } = await start(t, (_req, res) => void res.end('no'))
-      t.equal((await post('/a', {}, file)).text, 'no')
-      t.equal((await get('/a')).text, 'no')
+      await t.test(`an upload streams both ways, and invalidates its URL, ${tiers}`, async (t) => {
+        const { get, url } = await start(
+          t,
+          (req, res, run) => {
+            if (req.method === 'GET') res.end(`run ${run}`)
+            else req.pipe(res)
+          },
+          {},
+          config(),
+        )
+        await get('/a')
+        const upload = request(`${url}/a`, { method: 'POST', headers: { host: 'shop.test' }, agent: false })
+        upload.write('first')
+        const [response] = await once(upload, 'response')
+        t.equal(String((await once(response, 'data'))[0]), 'first')
+        const rest = buffer(response)
+        upload.end(file)
+        t.ok((await rest).equals(file))
+        t.equal((await get('/a')).text, 'run 3')
+      })
+
+      await t.test(`an upload that is left unread does not block the connection, ${tiers}`, async (t) => {
+        const { post, get } = await start(t, (_req, res) => void res.end('no'), {}, config())
+        t.equal((await post('/a', {}, file)).text, 'no')
+        t.equal((await get('/a')).text, 'no')
+      })
+    }
+
+    await t.test('a request that goes past the cache says why, and is counted', async (t) => {
+      const handler = (req, res) => {
+        if (req.url === '/fail') throw new Error('broken')
+        res.writeHead(201, 'Made', ['Set-Cookie', 'a=1', 'Set-Cookie', 'b=2', 'Surrogate-Key', 'k']).end('past')
+      }
+      const { get, larder } = await start(t, handler, { bypass: true })
+      const { status, text, headers, cacheStatus } = await get('/a')
+      t.same([status, text, cacheStatus], [201, 'past', 'Larder; fwd=bypass; detail=rule'])
+      t.same([headers['set-cookie'], headers['surrogate-key']], [['a=1', 'b=2'], undefined])
+      t.same((await larder.stats()).missesByReason, { rule: 1 })
+      t.equal((await get('/fail')).status, name === 'wrap()' ? 502 : 500)
     })
 
     await t.test('a slow reader holds the handler back, and leaving stops it', async (t) => {

@@ -1,0 +1,94 @@
+import type { OutgoingHttpHeader, OutgoingHttpHeaders, ServerResponse } from 'node:http'
+import { Fields } from '../http/fields.js'
+import { EMPTY_BODY, isSafeMethod } from '../http/message.js'
+import type { OriginRequest, OriginResponse } from '../origin/origin.js'
+import { planRequest } from '../policy/plan.js'
+import { formatCacheStatus, type Outcome } from '../policy/reasons.js'
+import { SURROGATE_HEADERS } from '../policy/tags.js'
+import { handlerError } from './capture.js'
+import { enclosures, NOT_MINE, type Passage } from './passage.js'
+
+/**
+ * Whether the handler may answer its client directly: the request goes past the cache unchanged, and nothing has to
+ * hold the answer back. The answer to a write waits for the lower tiers, so that its client reads what it wrote.
+ */
+export function mayTakeShortcut({ request, incoming, rule, services }: Passage, forwarded: OriginRequest): boolean {
+  if (forwarded.headers !== request.sender.forwarded || rule.settings.esi || incoming.httpVersionMajor !== 1)
+    return false
+  return isSafeMethod(request.method) || [...services.engine.caches.values()].every(({ backing }) => !backing)
+}
+
+/** Runs a handler on the client's own response. The engine is shown the head, to count it and to invalidate by it. */
+export function takeShortcut(passage: Passage, run: () => unknown): Promise<OriginResponse> {
+  const { incoming, client, services } = passage
+  const { response } = client
+  const { writeHead } = response
+  let watching = true
+  return new Promise((resolve, reject) => {
+    response.writeHead = (...args: unknown[]) => {
+      if (!watching || response.headersSent) return Reflect.apply(writeHead, response, args)
+      const [status, ...rest] = args
+      setHeaders(response, rest.find((each) => typeof each === 'object' && each !== null) ?? {})
+      watching = false
+      client.answered = true
+      const lines = Object.entries(response.getHeaders()).flatMap(([name, value]) => [name, String(value)])
+      resolve({ status: Number(status), headers: new Fields(lines), body: EMPTY_BODY })
+      for (const name of SURROGATE_HEADERS) response.removeHeader(name)
+      response.appendHeader('Via', '1.1 larder').appendHeader('Cache-Status', formatCacheStatus(outcomeOf(passage)))
+      return Reflect.apply(writeHead, response, typeof rest[0] === 'string' ? [status, rest[0]] : [status])
+    }
+    enclosures.set(incoming, {
+      engine: services.engine,
+      release() {
+        if (!watching) return false
+        watching = false
+        enclosures.delete(incoming)
+        passage.stepAside()
+        resolve(NOT_MINE)
+        return true
+      },
+    })
+
+    const fail = (thrown: unknown) => {
+      const error = handlerError(thrown)
+      if (watching) {
+        watching = false
+        client.dropInnerHeaders()
+        reject(error)
+        return
+      }
+      services.engine.events.report(error, passage.request)
+      if (!response.writableEnded) response.destroy()
+    }
+    try {
+      const result = run()
+      if (result instanceof Promise) result.catch(fail)
+    } catch (error) {
+      fail(error)
+    }
+  })
+}
+
+/** What the engine will say of the request, which it does only after the head has left. */
+function outcomeOf({ request, rule }: Passage): Outcome {
+  try {
+    const plan = planRequest(request, rule)
+    const detail = plan.kind === 'pass' ? plan.reason : 'read-before-cache'
+    return { forward: detail === 'method' ? 'method' : 'bypass', detail }
+  } catch {
+    return { forward: 'bypass', detail: 'rule-error' }
+  }
+}
+
+/** Takes headers in any of the forms that `writeHead` does. */
+function setHeaders(response: ServerResponse, given: object): void {
+  if (!Array.isArray(given)) {
+    for (const [name, value] of Object.entries(given as OutgoingHttpHeaders)) {
+      response.setHeader(name, value as OutgoingHttpHeader)
+    }
+    return
+  }
+  const lines = Array.isArray(given[0]) ? given.flat() : given
+  for (let at = 0; at < lines.length; at += 2) response.removeHeader(lines[at])
+  for (let at = 0; at < lines.length; at += 2) response.appendHeader(lines[at], lines[at + 1])
+}
