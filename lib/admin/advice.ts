@@ -10,6 +10,8 @@ export interface Circumstances {
   /** Names of the request's cookies, and of its headers that count as `Authorization`. */
   cookies?: readonly string[] | undefined
   credentials?: readonly string[] | undefined
+  /** The response's `Set-Cookie`, of which only names are read. */
+  setCookie?: string | undefined
 }
 
 type Text = Omit<Advice, 'reason'>
@@ -17,7 +19,10 @@ type Adviser = (rule: Rule, known: Circumstances) => Text
 
 const SHARES = 'Every visitor would get the same copy. Do this only for paths that never show anything personal.'
 const SINGLE_TTL = [200, 203, 204, 301, 308]
-const LOOKS_LIKE_A_SESSION = /sess|sid\b|auth|token|log(?:ged|in)|jwt|remember|user/i
+const LOOKS_LIKE_A_SESSION = /sess|sid\b|auth|token|log(?:ged|in)|jwt|remember|user|[cx]srf/i
+const FORM_TOKEN = /[cx]srf/i
+const KEEP_FORMS_APART =
+  'That cookie is a form token, and a page with a form cannot be shared: the next POST would be refused. Cache only paths with no form.'
 
 const list = (names: readonly string[]) => `[${[...new Set(names)].map((name) => JSON.stringify(name)).join(', ')}]`
 const named = (names: readonly string[]) => (names.length === 0 ? '' : ` (${names.join(', ')})`)
@@ -35,6 +40,7 @@ const overrule =
   (refusal: 'no-store' | 'private' | 'no-cache' | 'set-cookie', cause: string, atOrigin: string): Adviser =>
   (rule, known) => {
     const { settings } = rule
+    if (refusal === 'set-cookie' && FORM_TOKEN.test(known.setCookie ?? '')) return { cause, remedy: KEEP_FORMS_APART }
     if (settings.ignore.includes(refusal)) {
       const why = `${cause} The rule's "ignore" does not apply to a request with a cookie or a credential that is not in the key.`
       if (known.credentials?.length) return { ...authorization(rule, known), cause: why }
@@ -48,7 +54,7 @@ const overrule =
       setting: `"ignore": ${list([...settings.ignore, refusal])}${ttl}`,
       warning:
         refusal === 'set-cookie'
-          ? `The page may hold something that belongs with that cookie, such as a CSRF token. ${SHARES}`
+          ? `The page may hold something that belongs with that cookie, such as a CSRF token, and then its forms would break. ${SHARES}`
           : `The origin may say this because the response is personal. ${SHARES}`,
     }
   }
@@ -56,8 +62,11 @@ const overrule =
 const cookie: Adviser = (rule, { cookies = [] }) => {
   const bypassing = cookies.filter((name) => rule.cookies?.bypass.has(name))
   if (rule.cookies) {
+    const cause = `The request bore a cookie that the rule's "cookies.bypass" names${named(bypassing)}.`
+    if (bypassing.length > 0 && bypassing.every((name) => FORM_TOKEN.test(name)))
+      return { cause, remedy: KEEP_FORMS_APART }
     return {
-      cause: `The request bore a cookie that the rule's "cookies.bypass" names${named(bypassing)}.`,
+      cause,
       remedy:
         'That is how signed-in visitors are kept apart. If the cookie does not change the page, take it off that list.',
       warning: 'Visitors with that cookie would get the anonymous page, and the origin would not see who they are.',

@@ -7,7 +7,7 @@ import type { Rule } from '../policy/rule.js'
 import { isServable, standingOf } from '../policy/terms.js'
 import { VariantQuery } from '../policy/variant.js'
 import type { Entry } from '../store/entry.js'
-import { adviceFor } from './advice.js'
+import { adviceFor, type Circumstances } from './advice.js'
 import { networkOrigin } from './core.js'
 import { readHeaderLines, readWanted, requestFor, urlOf } from './errand.js'
 import { namesBorne } from './history.js'
@@ -107,7 +107,7 @@ async function inquire(inquiry: Inquiry): Promise<Finding> {
     return { verdict: 'hit', summary: `This request hits: an entry in ${match.tier} ${state}.` }
   }
   if (match?.standing === 'forbidden' && lookup.credentials !== 'none')
-    return uncacheable(lookup, lookup.credentials, undefined, 'An entry is stored, but this request may not have it.')
+    return uncacheable(lookup, lookup.credentials, {}, 'An entry is stored, but this request may not have it.')
   return fromHistory(inquiry, match) ?? fromOrigin(inquiry)
 }
 
@@ -129,7 +129,7 @@ function fromHistory({ lookup, misses, hypothetical }: Inquiry, match: Match | u
   })
   if (alike?.advice) {
     const lead = `A request like this one was not cached ${alike.secondsAgo} s ago.`
-    return uncacheable(lookup, alike.advice.reason, alike.status, lead)
+    return uncacheable(lookup, alike.advice.reason, { status: alike.status }, lead)
   }
   if (alike) {
     const state = !match
@@ -163,7 +163,8 @@ async function fromOrigin({ worker: { core }, lookup, gone }: Inquiry): Promise<
     const lead = probe.error
       ? 'The origin was asked just now.'
       : `Asked just now, the origin gave a ${probe.status} that is not cached.`
-    return { ...uncacheable(lookup, reason, probe.status, lead), ...(probe.error && { verdict: 'unknown' }), probe }
+    const response = { status: probe.status, setCookie: probe.headers['set-cookie'] }
+    return { ...uncacheable(lookup, reason, response, lead), ...(probe.error && { verdict: 'unknown' }), probe }
   }
   const lifetime = `for ${probe.ttl} s, going by ${WHOSE_WORD[probe.ttlSource ?? 'origin']}`
   return {
@@ -173,8 +174,8 @@ async function fromOrigin({ worker: { core }, lookup, gone }: Inquiry): Promise<
   }
 }
 
-function uncacheable({ request, rule }: Lookup, reason: Reason, status: number | undefined, lead: string): Finding {
-  const advice = adviceFor(reason, rule, { status, ...namesBorne(request, rule) })
+function uncacheable({ request, rule }: Lookup, reason: Reason, response: Circumstances, lead: string): Finding {
+  const advice = adviceFor(reason, rule, { ...response, ...namesBorne(request, rule) })
   return { verdict: 'uncacheable', summary: `${lead} ${advice.cause}`, advice }
 }
 

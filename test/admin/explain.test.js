@@ -63,6 +63,15 @@ t.test('the setting that it advises does turn the miss into a hit', async (t) =>
   }
 })
 
+t.test('it offers no setting that would break a form', async (t) => {
+  const { api, origin } = await adminScenario(t, { rules: [{ ttl: 60, cookies: { bypass: ['csrftoken'] } }] })
+  origin.answers({ headers: { 'set-cookie': 'csrftoken=1' } })
+  for (const { advice } of [await api.explain('/form'), await api.explain('/form', 'Cookie: csrftoken=1')]) {
+    t.match(advice.remedy, /form token/)
+    t.equal(advice.setting, undefined)
+  }
+})
+
 t.test('with no history it asks the origin once, and stores nothing', async (t) => {
   const { get, api, origin } = await adminScenario(t, {
     rules: [{ path: '/x' }, { path: '/p/:id', ttl: '5m', query: { ignore: ['utm_*'] } }],
