@@ -16,7 +16,7 @@ import { Pool } from 'undici'
 import { resolveConfig } from '#lib/config/config.js'
 import { startServer } from '#lib/server/start.js'
 import { Cache } from '#lib/store/cache.js'
-import { decodeEntry, encodeEntry } from '#lib/store/format/entry-format.js'
+import { ownCopy } from '#lib/store/entry.js'
 import { entryFor, hard, queryFor, tag, url } from '../test/store/support/entries.js'
 
 const BODY = 'x'.repeat(500)
@@ -30,12 +30,13 @@ const headersOf = (at) => ({
   'Cache-Tag': `product-${at}, group-${at % 10}`,
 })
 
-/** Through the stored format, so that it shares no string with another entry. */
 function entryAt(at, life = WEEK) {
-  const originHeaders = Object.entries(headersOf(at)).flat()
-  const tags = [`product-${at}`, `group-${at % 10}`]
-  const entry = entryFor(targetOf(at), { life, text: BODY, tags, originHeaders, headers: originHeaders.slice(0, 8) })
-  return decodeEntry(encodeEntry({ entry, stamp: { epoch: '', position: 0 } })).entry
+  // Through JSON, so that each string is flat and its own, as those from a socket are.
+  const texts = [targetOf(at), Object.entries(headersOf(at)).flat(), [`product-${at}`, `group-${at % 10}`]]
+  const [target, originHeaders, tags] = JSON.parse(JSON.stringify(texts))
+  const entry = entryFor(target, { life, text: BODY, tags, originHeaders, headers: originHeaders.slice(0, 8) })
+  entry.body.identity = ownCopy(entry.body.identity)
+  return entry
 }
 
 const PURGES = {

@@ -86,12 +86,16 @@ t.test('every eviction policy keeps both budgets, as entries come and grow', asy
 
 t.test('a purge of many takes effect at once, and spares what is stored while it runs', async (t) => {
   const { store } = createStore()
-  for (let at = 0; at < 30_000; at++) store.put(entryFor(`/${at}`, { now: 0, tags: ['all'] }), 0)
+  for (let at = 0; at < 40_000; at++) store.put(entryFor(`/${at}`, { now: 0, tags: ['all'] }), 0)
+  store.remove(store.find(queryFor('/0'), 0))
+  store.put(entryFor('/39999', { now: 0, tags: ['all'], text: 'again' }), 0)
+  t.equal(store.find(queryFor('/39999'), 0).entry.body.length, 5)
+  t.equal(await store.purge({ ...hard(tag('all')), soft: true }), 39_999)
   const purging = store.purge(hard(tag('all')))
   t.ok(store.usage.entries > 0, 'it is still running')
-  t.equal(store.find(queryFor('/29999'), 0), undefined)
+  t.equal(store.find(queryFor('/39999'), 0), undefined)
   store.put(entryFor('/new', { now: 0, tags: ['all'] }), 0)
-  t.equal(await purging, 30_000)
+  t.equal(await purging, 39_999)
   t.equal(store.usage.entries, 1)
 })
 

@@ -1,6 +1,7 @@
 import sortedBtree from 'sorted-btree'
 import { shortened } from '../../policy/key.js'
 import { locatorPrefix, type Selector } from '../../policy/purge.js'
+import { LargeMap, LargeSet } from './large-collections.js'
 import type { Slot } from './slot.js'
 
 const BTree = sortedBtree.default
@@ -22,7 +23,7 @@ export class Indexes {
   readonly #urls = new BTree<Place, undefined>(undefined, byUrl)
   readonly #ends = new BTree<Slot, undefined>(undefined, byEnd)
   /** Most tags name one entry, and a set costs far more than a reference. */
-  readonly #tags = new Map<string, Slot | Set<Slot>>()
+  readonly #tags = new LargeMap<Slot | LargeSet<Slot>>()
 
   add(slot: Slot): void {
     slot.sweepAt = slot.endsAt
@@ -30,8 +31,8 @@ export class Indexes {
     this.#ends.set(slot, undefined)
     for (const tag of slot.entry.tags.map(shortened)) {
       const tagged = this.#tags.get(tag)
-      if (tagged instanceof Set) tagged.add(slot)
-      else this.#tags.set(tag, tagged === undefined ? slot : new Set([tagged, slot]))
+      if (tagged instanceof LargeSet) tagged.add(slot)
+      else this.#tags.set(tag, tagged === undefined ? slot : new LargeSet([tagged, slot]))
     }
   }
 
@@ -40,8 +41,8 @@ export class Indexes {
     this.#ends.delete(slot)
     for (const tag of slot.entry.tags.map(shortened)) {
       const tagged = this.#tags.get(tag)
-      if (tagged instanceof Set) tagged.delete(slot)
-      if (!(tagged instanceof Set) || tagged.size === 0) this.#tags.delete(tag)
+      if (tagged instanceof LargeSet) tagged.delete(slot)
+      if (!(tagged instanceof LargeSet) || tagged.isEmpty) this.#tags.delete(tag)
     }
   }
 
@@ -64,7 +65,7 @@ export class Indexes {
   *candidates(selector: Selector, after?: Place): Generator<Slot | undefined> {
     if (selector.kind === 'tag') {
       const tagged = this.#tags.get(shortened(selector.tag))
-      yield* tagged instanceof Set ? tagged : [tagged]
+      yield* tagged instanceof LargeSet ? tagged : [tagged]
       return
     }
     const prefix = locatorPrefix(selector)

@@ -8,6 +8,7 @@ import type { Capacity, EvictionPolicy } from '../eviction/policy.js'
 import { inSlices } from '../slices.js'
 import { compact } from './compact.js'
 import { Indexes, type Place } from './indexes.js'
+import { LargeMap } from './large-collections.js'
 import { matcherForAny } from './matching.js'
 import { Slot } from './slot.js'
 
@@ -34,7 +35,7 @@ export class MemoryStore {
   /** Told, now and then, of an entry with an `idle` limit that is still being asked for. */
   onStillWanted: ((entry: Entry) => void) | undefined
   /** The newest variant of each key; the others hang from it. */
-  readonly #slots = new Map<string, Slot>()
+  readonly #slots = new LargeMap<Slot>()
   readonly #indexes = new Indexes()
   readonly #eviction: EvictionPolicy<Slot>
   readonly #onDrop: DropListener
@@ -214,7 +215,7 @@ export class MemoryStore {
     const at = Math.min(...reaching.map(({ purge }) => purge.at))
     // A new serial puts it beyond these purges, so that none counts it twice.
     this.#indexes.delete(slot)
-    slot.entry = { ...slot.entry, terms: softened(slot.entry.terms, at) }
+    slot.entry = compact({ ...slot.entry, terms: softened(slot.entry.terms, at) })
     slot.serial = ++this.#serial
     this.#indexes.add(slot)
     return true
