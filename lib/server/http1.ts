@@ -32,6 +32,9 @@ const PARSER_REFUSALS: Record<string, Rejection> = {
   ERR_HTTP_REQUEST_TIMEOUT: refusal(408, 'The request line and its headers did not arrive in time.'),
 }
 
+/** From version 26, Node.js reads the body of an upgrade request itself, so it cannot be handed the request again. */
+const PARSES_UPGRADE_BODIES = Number.parseInt(process.versions.node, 10) >= 26
+
 const ignore = () => {}
 
 /** HTTP/1 on a server of `node:http` or `node:https`: everything that Node.js would otherwise decide by itself. */
@@ -51,6 +54,7 @@ export class Http1Service {
     server.maxHeadersCount = 0
     // Otherwise Node.js drops the request of a client that closes its side after sending it.
     Object.assign(server, { httpAllowHalfOpen: true })
+    if (PARSES_UPGRADE_BODIES) Object.assign(server, { shouldUpgradeCallback: hasNoBody })
 
     server.on('request', (incoming, response) => this.#enqueue(incoming, response))
     server.on('checkExpectation', (incoming, response) => this.#enqueue(incoming, response, UNKNOWN_EXPECTATION))
@@ -94,6 +98,8 @@ export class Http1Service {
     queue.push(response)
     response.on('finish', () => this.#advance(incoming.socket, line))
     if (this.#draining || queue.length > LONGEST_QUEUE) response.shouldKeepAlive = false
+    // After an upgrade that it declined itself, Node.js loses the rest of what it had read.
+    if (PARSES_UPGRADE_BODIES && incoming.headers.upgrade !== undefined) response.shouldKeepAlive = false
     // Node.js stops reading a connection whose answers pile up, so these refusals are also what bounds the queue.
     if (queue.length > LONGEST_QUEUE) rejection = QUEUE_FULL
     if (rejection) new ResponseWriter(response).send(this.#front.refuse(rejection, incoming))
@@ -152,6 +158,11 @@ export class Http1Service {
 
   #onUpgrade(incoming: IncomingMessage, socket: Socket, head: Buffer): void {
     socket.on('error', ignore)
+    // A stand-in for the socket means that Node.js has kept the body.
+    if (socket !== incoming.socket) {
+      incoming.socket.destroy()
+      return
+    }
     const { refused, queue } = this.#lineOf(socket)
     if (refused) return
     // Node.js has let go of the socket, and no longer tells an earlier response when to write on.
@@ -185,7 +196,11 @@ export class Http1Service {
 function isWebSocketHandshake(incoming: IncomingMessage): boolean {
   const { method, httpVersion, headers } = incoming
   const asks = method === 'GET' && httpVersion === '1.1' && headers.upgrade?.toLowerCase() === 'websocket'
-  return asks && wireRequest(incoming).body === undefined
+  return asks && hasNoBody(incoming)
+}
+
+function hasNoBody(incoming: IncomingMessage): boolean {
+  return wireRequest(incoming).body === undefined
 }
 
 /**

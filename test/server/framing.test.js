@@ -75,18 +75,21 @@ t.test('a body that looks like a request stays a body', async (t) => {
     head(GET, CHUNKED) + chunks,
     head(POST, length, 'Connection: content-length') + HIDDEN,
     head(POST, CHUNKED, 'Connection: transfer-encoding') + chunks,
-    head(POST, length, ...H2C) + HIDDEN,
-    head(POST, CHUNKED, ...H2C) + chunks,
-    head(GET, length, ...HANDSHAKE) + HIDDEN,
     head('DELETE /a HTTP/1.1', CHUNKED, CLOSE) + chunks,
   ]
+  const upgrades = [
+    head(POST, length, ...H2C, CLOSE) + HIDDEN,
+    head(POST, CHUNKED, ...H2C, CLOSE) + chunks,
+    head(GET, length, ...HANDSHAKE, CLOSE) + HIDDEN,
+  ]
+  for (const text of upgrades) t.same(statusesOf(await raw(text)), [200])
   t.same(
     statusesOf(await raw(requests.join(''))),
     requests.map(() => 200),
   )
   t.same(
     origin.requests.map(({ url, body }) => [url, body]),
-    requests.map(() => ['/a', HIDDEN]),
+    [...upgrades, ...requests].map(() => ['/a', HIDDEN]),
   )
   t.notOk(origin.requests.some(({ headers }) => headers.upgrade || headers['http2-settings']))
 })
