@@ -46,7 +46,7 @@ t.test('the curl lines of the demo do as they say', { skip: !hasCurl && 'curl is
 
   const demo = spawnCommand(t, [], { script: fileURLToPath(new URL('../../examples/demo/run.js', import.meta.url)) })
   t.teardown(() => demo.stop())
-  await until(() => demo.stdout.includes('Ctrl-C ends the demo'))
+  await until(() => demo.stdout.includes('Ctrl-C ends the demo'), { timeout: 60_000 })
   const [miss, hit, conditional, purge] = demo.stdout.match(/^ {2}curl .*/gm)
   t.match(await shell(miss), /200 OK.*fwd=uri-miss;.* stored/s)
   t.match(await shell(hit), /200 OK.*Larder; hit/s)

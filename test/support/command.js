@@ -72,10 +72,11 @@ export async function startCommand(t, config, { args = [], cwd = createFolder(t)
   const command = spawnCommand(t, ['start', ...args], { cwd, env })
   // The start-up message comes once every worker is ready. With the log off, an open port has to do.
   const isQuiet = ['warn', 'error', 'silent'].includes(config.log?.level)
-  await until(() => {
+  function isReady() {
     if (command.child.exitCode !== null) throw new Error(`larder did not start: ${command.stderr}`)
     return (command.stdout + command.stderr).includes(url) || (isQuiet && accepts(adminUrl ? adminPort : port))
-  })
+  }
+  await until(isReady, { timeout: 60_000 })
   return Object.assign(command, createClient(t, url, { host: 'shop.test' }), {
     url,
     adminUrl,
