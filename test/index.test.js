@@ -153,6 +153,8 @@ await t.test('proxy() takes PURGE, and answers at once when a parser has taken t
 async function startNode(t, cache, name) {
   const larder = open(t, { caches: { default: cache } })
   const app = express().get('/a', larder.middleware({ ttl: '1h', tags: ['a'] }), (_req, res) => res.send(name))
+  // A request does not wait long for a tier that is still opening. A purge succeeds only once it is open.
+  await until(() => larder.purge({ tags: ['unused'] }).catch(() => false))
   return { larder, ...(await serve(t, app)) }
 }
 
@@ -172,7 +174,6 @@ await t.test('nodes share a rule in place through Redis, and say when a purge is
   const redis = await startRedis(t)
   const cache = { redis: { url: redis.url, timeout: '1s' } }
   const [one, two] = [await startNode(t, cache, 'one'), await startNode(t, cache, 'two')]
-  for (const { larder } of [one, two]) await until(() => larder.purge({ tags: ['a'] }).catch(() => false))
   await one.get('/a')
   t.equal((await two.get('/a')).text, 'one')
   await one.larder.purge({ tags: ['a'] })
