@@ -1,7 +1,8 @@
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { createRequire } from 'node:module'
-import { getResults, runTests } from 'http-cache-tests/client/runner.mjs'
+import { runTests } from 'http-cache-tests/client/runner.mjs'
+import { makeCacheTest, testResults as results } from 'http-cache-tests/client/test.mjs'
 import handleConfig from 'http-cache-tests/server/handle-config.mjs'
 import handleState from 'http-cache-tests/server/handle-state.mjs'
 import handleTest from 'http-cache-tests/server/handle-test.mjs'
@@ -31,8 +32,13 @@ export async function startSuiteOrigin(t) {
 /** Runs every test that applies to a proxy: `{ id, kind, failure }`. One fails if any that it depends on does. */
 export async function runSuite(url) {
   await runTests(groups, fetch, false, url)
-  const results = getResults()
   const tests = new Map(groups.flatMap((group) => group.tests).map((test) => [test.id, test]))
+  // Lifetimes of two seconds can pass while a hundred tests share a busy machine. The suite calls that a failure of
+  // set-up, not of an assertion, and such tests get a second run with less company.
+  const inconclusive = Object.keys(results).filter((id) => results[id][0] === 'Setup')
+  for (const id of inconclusive) delete results[id]
+  await Promise.all(inconclusive.map((id) => makeCacheTest(tests.get(id))))
+
   function failureOf(id) {
     const blocker = tests.get(id).depends_on?.find(failureOf)
     if (blocker) return `depends on ${blocker}`

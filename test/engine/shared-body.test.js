@@ -4,6 +4,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import fc from 'fast-check'
 import t from 'tap'
 import { LeftBehind, SharedBody } from '#lib/engine/shared-body.js'
+import { fuzzing } from '../support/fuzz.js'
 
 const KB = 1024
 const READERS = 3
@@ -104,7 +105,7 @@ t.test('every reader gets the body, or a true prefix and an error; and the budge
     const sound = typeof whole === 'string' || (whole.equals(all) && all.length <= script.largestBody)
     return sound && budget.taken === 0 && source.destroyed
   })
-  await fc.assert(property, { seed: 9111, numRuns: Number(process.env.FUZZ_RUNS ?? 300) })
+  await fc.assert(property, fuzzing(300))
   const outcomes = ['broken', 'complete', 'fill-budget', 'incomplete', 'kept', 'left', 'left behind', 'too-large']
   t.same([...seen].sort(), outcomes, 'every outcome was met')
 })

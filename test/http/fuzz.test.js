@@ -23,8 +23,9 @@ import {
   resolveOnSameHost,
   splitAbsoluteUrl,
 } from '#lib/http/target.js'
+import { fuzzing } from '../support/fuzz.js'
 
-const RUNS = Number(process.env.FUZZ_RUNS ?? 1000)
+const { seed, numRuns } = fuzzing(1000)
 const BASE = { scheme: 'http', host: 'a.test', target: '/x/y' }
 const header = (name, value) => new Fields([name, value])
 
@@ -86,7 +87,7 @@ const textOf = (pieces, maxLength = 24) =>
 function holds(name, arbitraries, check) {
   t.test(name, async (t) => {
     const property = fc.property(...arbitraries, (...values) => void check(...values))
-    t.doesNotThrow(() => fc.assert(property, { seed: 9111, numRuns: RUNS, includeErrorInReport: true }))
+    t.doesNotThrow(() => fc.assert(property, { seed, numRuns, includeErrorInReport: true }))
   })
 }
 
@@ -107,8 +108,8 @@ for (const [name, [pieces, parse]] of Object.entries(PARSERS)) {
 
   t.test(`${name}: 64KB costs no more than its length explains`, async (t) => {
     const shapes = fc.sample(fc.tuple(textOf(pieces, 2), textOf(pieces, 3), textOf(pieces, 1)), {
-      seed: 9111,
-      numRuns: Math.ceil(RUNS / 100),
+      seed,
+      numRuns: Math.ceil(numRuns / 100),
     })
     const superlinear = [...pieces.map((piece) => ['', piece, '\0']), ...shapes].filter(([start, unit, end]) => {
       const cost = (length) => microseconds(parse, start + unit.repeat(length / (unit.length || 1)) + end)
