@@ -25,7 +25,7 @@ const toWorker = (harm) => async (rig, hold, node) => {
 }
 
 const serving = (node) =>
-  node.command.admin.get('/stats').then(
+  node.command.admin.get('/stats', { connection: 'close' }).then(
     ({ text }) => JSON.parse(text).workers,
     () => 0,
   )

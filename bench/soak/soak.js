@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events'
 import { setTimeout as pause } from 'node:timers/promises'
 import { childrenOf, usageOf } from '../../test/support/processes.js'
 import { FAULTS } from './faults.js'
@@ -60,6 +61,7 @@ async function inflict(faults, { rig, judge, until, pace, signal }) {
 
 async function whileTraffic(rig, judge, work) {
   const done = new AbortController()
+  setMaxListeners(0, done.signal)
   const traffic = runTraffic(rig, judge, done.signal)
   await work().finally(() => {
     done.abort()
