@@ -5,6 +5,7 @@ import { Fields } from '../http/fields.js'
 import { withoutHopByHop } from '../http/hop-by-hop.js'
 import { discard, type ResponseHead } from '../http/message.js'
 import { Cancellation } from '../origin/origin.js'
+import { lendTo } from '../store/memory/loans.js'
 import { isEventStream, type Writer } from './outgoing.js'
 
 /** All that is written counts against a session's memory until it is sent, and a full session refuses new streams. */
@@ -45,6 +46,7 @@ export class Http2Writer implements Writer {
       response.destroy(error as Error)
       return
     }
+    if (Buffer.isBuffer(body)) lendTo(response.stream, body)
     if (!Buffer.isBuffer(body)) this.#stream(reply, body)
     else if (body.length > LARGEST_WRITE) this.#stream(reply, Readable.from(slices(body)))
     else this.#end(reply, body)

@@ -4,6 +4,7 @@ import type { Reply } from '../engine/reply.js'
 import { Fields, mediaType } from '../http/fields.js'
 import { discard, EMPTY_BODY, type ResponseHead } from '../http/message.js'
 import { Cancellation, type Waiter } from '../origin/origin.js'
+import { lendTo } from '../store/memory/loans.js'
 
 /** What earlier middleware says in these still holds. Its other headers give way to the reply's. */
 const ADDED_TO: ReadonlySet<string> = new Set(['set-cookie', 'vary'])
@@ -61,6 +62,8 @@ export class ResponseWriter implements Writer {
       response.destroy(error as Error)
       return
     }
+    // A pipelined response that has no socket yet may never close.
+    if (Buffer.isBuffer(body) && response.socket) lendTo(response, body)
     if (Buffer.isBuffer(body)) this.#end(reply, body)
     else this.#stream(reply, body)
   }

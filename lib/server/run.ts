@@ -1,5 +1,6 @@
 import type { Config } from '../config/config.js'
 import { type ConfigFlags, loadConfig } from '../config/load.js'
+import { keepHeapTight } from './heap.js'
 import { createLogger, type Logger } from './log/logger.js'
 import type { Service } from './start.js'
 
@@ -12,6 +13,7 @@ export interface RunOptions {
 
 /** Runs the proxy as a process's whole job. It resolves once SIGTERM or SIGINT has drained it. */
 export async function runServer({ config, file, flags }: RunOptions): Promise<void> {
+  keepHeapTight()
   const logger = createLogger(config.log)
   const reread = () => loadConfig({ file, flags }).config
   let stopping = false
