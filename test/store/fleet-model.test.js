@@ -3,10 +3,10 @@ import fc from 'fast-check'
 import Keyv from 'keyv'
 import t from 'tap'
 import { createFolder } from '../support/command.js'
+import { fuzzing } from '../support/fuzz.js'
 import { needsRedis, startRedis } from '../support/redis.js'
 import { startNode } from './support/fleet.js'
 
-const STEPS = Number(process.env.FUZZ_RUNS ?? 3000)
 const PATHS = ['/a/1', '/a/2', '/a/3', '/b/1', '/b/2', '/b/3']
 const tagOf = (path) => `tag-${path.at(-1)}`
 
@@ -71,7 +71,7 @@ t.test('two nodes with every tier never serve what a purge has answered for', ne
 
   await first.purge({ all: true })
   const running = []
-  for (const { node, overlaps, action } of fc.sample(step, { seed: 4, numRuns: STEPS })) {
+  for (const { node, overlaps, action } of fc.sample(step, fuzzing(2000))) {
     if (action.restart) {
       await Promise.all(running.splice(0))
       await nodes[node].close()

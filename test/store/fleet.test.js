@@ -157,3 +157,11 @@ test('a wrong password is reported, and never printed', async (t, redis) => {
   t.match(problems, [/redis tier .* WRONGPASS/])
   t.notMatch(problems[0], /mistaken/)
 })
+
+test('a user with only the documented rights is enough', async (t, redis) => {
+  const rights = '~larder:* +@connection +@read +@write +@scripting +time +info'
+  await redis.send('ACL', 'SETUSER', 'cache', 'on', '>secret', ...rights.split(' '))
+  const address = `redis://cache:secret@127.0.0.1:${redis.port}`
+  await actAsOne(...(await startFleet(t, address, address)))
+  t.same(await redis.send('ACL', 'LOG'), [])
+})

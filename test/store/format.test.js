@@ -5,10 +5,11 @@ import fc from 'fast-check'
 import t from 'tap'
 import { decodeEntry, encodeEntry } from '#lib/store/format/entry-format.js'
 import { decodePurge, EVERYTHING, encodePurge } from '#lib/store/format/purge-format.js'
+import { fuzzing } from '../support/fuzz.js'
 import { entryFor } from './support/entries.js'
 import { FULL_ENTRY, PURGES } from './support/samples.js'
 
-const runs = { seed: 4, numRuns: Number(process.env.FUZZ_RUNS ?? 500) }
+const runs = fuzzing(500)
 const fixture = (name) => readFileSync(new URL(`fixtures/${name}`, import.meta.url))
 const holds = (t, property) => t.doesNotThrow(() => fc.assert(property, runs))
 

@@ -6,9 +6,10 @@ import { sizeOf } from '#lib/store/entry.js'
 import { MemoryStore } from '#lib/store/memory/memory-store.js'
 import { PurgeLog } from '#lib/store/purge-log.js'
 import { RecentMap } from '#lib/store/recent-map.js'
+import { fuzzing } from '../support/fuzz.js'
 import { entryFor, hard, queryFor, tag, url } from './support/entries.js'
 
-const runs = { seed: 4, numRuns: Number(process.env.FUZZ_RUNS ?? 300) }
+const runs = fuzzing(300)
 const ROOMY = { bytes: 2 ** 30, entries: Number.POSITIVE_INFINITY }
 const EVERYTHING = hard({ kind: 'all' })
 

@@ -1,5 +1,5 @@
 import type { Database, RootDatabase } from 'lmdb'
-import { matcherFor, type Purge, type Purgeable } from '../../policy/purge.js'
+import { matcherFor, type Purge, type Purgeable, type Selector } from '../../policy/purge.js'
 import { MOST_VARIANTS } from '../entry.js'
 import { atMost, ignore } from '../tiers/deadline.js'
 import type { Address, Parcel, Shelved } from '../tiers/shelf.js'
@@ -106,31 +106,33 @@ export class DiskEntries {
 
   /** Counts the entries that the purge names and, unless it is soft, removes them. */
   async reclaim({ selectors, soft }: Purge): Promise<number> {
-    const counted = new Set<number>()
-    let removed = 0
-    const walk = async () => {
-      // A transaction, so that it comes after the writes that were asked for before it.
-      const { turn } = await this.#root.transaction(() => this.#readCounters())
-      const batch: number[] = []
-      let steps = 0
-      const endBatch = async () => {
-        const serials = batch.splice(0)
-        if (soft) for (const serial of serials) counted.add(serial)
-        if (soft || serials.length === 0) return new Promise(setImmediate)
-        removed += await this.#change((counters) => serials.filter((serial) => this.#delete(serial, counters)).length)
+    const found = new Set<number>()
+    // Finding is ten times quicker than removing, so it comes first.
+    const work = async () => {
+      await this.#find(selectors, found)
+      const serials = soft ? [] : [...found]
+      for (let from = 0; from < serials.length; from += BATCH) {
+        await this.#change((counters) => {
+          for (const serial of serials.slice(from, from + BATCH)) this.#delete(serial, counters)
+        })
       }
-      for (const selector of selectors) {
-        const matches = matcherFor(selector)
-        for (const serial of this.#serialsUnder(startFor(selector))) {
-          const label = serial <= turn ? this.#labels.get(serial) : undefined
-          if (label && matches(label)) batch.push(serial)
-          if (++steps % BATCH === 0) await endBatch()
-        }
-      }
-      await endBatch()
     }
-    await atMost(LONGEST_COUNT_MS, walk())
-    return removed + counted.size
+    await atMost(LONGEST_COUNT_MS, work())
+    return found.size
+  }
+
+  async #find(selectors: Selector[], found: Set<number>): Promise<void> {
+    // A transaction, so that it comes after the writes that were asked for before it.
+    const { turn } = await this.#root.transaction(() => this.#readCounters())
+    let steps = 0
+    for (const selector of selectors) {
+      const matches = matcherFor(selector)
+      for (const serial of this.#serialsUnder(startFor(selector))) {
+        const label = serial <= turn ? this.#labels.get(serial) : undefined
+        if (label && matches(label)) found.add(serial)
+        if (++steps % BATCH === 0) await new Promise(setImmediate)
+      }
+    }
   }
 
   /** Removes the entries that have ended, and those that a lowered size has no room for. */
