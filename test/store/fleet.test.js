@@ -3,7 +3,7 @@ import { createFolder } from '../support/command.js'
 import { needsRedis, startRedis } from '../support/redis.js'
 import { barrier, until } from '../support/waiting.js'
 import { hard, openCache, url } from './support/entries.js'
-import { startFleet, startNode } from './support/fleet.js'
+import { actAsOne, startFleet, startNode } from './support/fleet.js'
 
 t.jobs = 3
 const test = (name, body) => t.test(name, { ...needsRedis }, async (t) => body(t, await startRedis(t)))
