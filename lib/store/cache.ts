@@ -1,7 +1,9 @@
 import type { CacheConfig } from '../config/config.js'
 import type { Purge } from '../policy/purge.js'
 import type { Backing, PurgeResult, TierUsage } from './backing.js'
+import type { StoredBody } from './entry.js'
 import { EVERYTHING, encodePurge } from './format/purge-format.js'
+import { LARGE_BODY } from './memory/loans.js'
 import { type DropListener, MemoryStore } from './memory/memory-store.js'
 import { PurgeLog } from './purge-log.js'
 import { RecentMap } from './recent-map.js'
@@ -21,6 +23,8 @@ export interface CacheHost {
 
 export type { PurgeResult }
 
+/** How much of the budget, on top of it, slow clients may hold in bodies that are no longer stored. */
+const LINGERING_SHARE = 0.25
 const RECENT_COUNTS_BYTES = 256 * 1024
 
 /** One named cache: its memory, the tiers below, and the purges that they have seen. */
@@ -58,15 +62,23 @@ export class Cache {
     return Math.min(this.#config.maxEntrySize, this.#capacity.bytes)
   }
 
-  /** Takes bytes from the budget of bodies being filled, if there are that many left. */
-  reserve(bytes: number): boolean {
-    if (this.#filling + bytes > this.#capacity.bytes) return false
+  /** Takes bytes from the budget of bodies being filled, if there are that many left, for a body of `length` so far. */
+  reserve(bytes: number, length = bytes): boolean {
+    const budget = this.#capacity.bytes
+    if (this.#filling + bytes > budget) return false
+    // Each large body that is stored pushes out another, which a client that never reads can keep alive.
+    if (length > LARGE_BODY && this.memory.lingering.bytes > budget * LINGERING_SHARE) return false
     this.#filling += bytes
     return true
   }
 
   release(bytes: number): void {
     this.#filling -= bytes
+  }
+
+  /** Whether a body that a lower tier gave may be held. Its limit is higher, since the origin pays for a refusal. */
+  admits({ identity, gzip }: StoredBody): boolean {
+    return ((identity ?? gzip)?.length ?? 0) <= LARGE_BODY || this.memory.lingering.bytes <= this.#capacity.bytes
   }
 
   /** Applies new budgets. Other settings need a restart. */

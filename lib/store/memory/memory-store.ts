@@ -9,6 +9,7 @@ import { inSlices } from '../slices.js'
 import { compact } from './compact.js'
 import { Indexes, type Place } from './indexes.js'
 import { LargeMap } from './large-collections.js'
+import { Lingering } from './loans.js'
 import { matcherForAny } from './matching.js'
 import { Slot } from './slot.js'
 
@@ -34,6 +35,7 @@ export class MemoryStore {
   beforeUse: (() => void) | undefined
   /** Told, now and then, of an entry with an `idle` limit that is still being asked for. */
   onStillWanted: ((entry: Entry) => void) | undefined
+  readonly lingering = new Lingering()
   /** The newest variant of each key; the others hang from it. */
   readonly #slots = new LargeMap<Slot>()
   readonly #indexes = new Indexes()
@@ -145,6 +147,7 @@ export class MemoryStore {
     slot.held = false
     this.#unfile(slot)
     this.#eviction.remove(slot)
+    this.lingering.add(slot.entry.body)
     this.#bytes -= slot.size
     this.#entries--
   }
@@ -223,6 +226,7 @@ export class MemoryStore {
 
   #replace(slot: Slot, entry: Entry, size: number, now: number): Slot | undefined {
     this.#unfile(slot)
+    this.lingering.add(slot.entry.body, entry.body)
     slot.entry = entry
     slot.heads = undefined
     slot.locator = locatorOf(entry.target)
