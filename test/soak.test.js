@@ -1,0 +1,27 @@
+import t from 'tap'
+import { soak } from '../bench/soak/soak.js'
+import { needsProc } from './support/processes.js'
+import { needsRedis } from './support/redis.js'
+
+const needs = { skip: needsRedis.skip || needsProc.skip, timeout: 280_000 }
+t.setTimeout(290_000)
+
+t.test('two nodes keep their promises through every fault', needs, async (t) => {
+  const { violations } = await soak(t, { seconds: 15 })
+  t.same(violations, [])
+})
+
+t.test('the soak fails nodes that are set up to break the promises', needs, async (t) => {
+  function alter(config, node) {
+    const cache = config.caches.default
+    return {
+      ...config,
+      // Neither node hears of the other's purges, and those who have signed in get the page made for nobody.
+      caches: { default: { ...cache, disk: undefined, redis: { url: cache.redis, namespace: node } } },
+      rules: [{ path: '/ruled/*', ttl: '5m', cookies: 'strip' }],
+    }
+  }
+  const { violations } = await soak(t, { seconds: 8, faults: [], alter })
+  const kinds = violations.map(({ kind }) => kind)
+  for (const kind of ['purge', 'personal', 'body']) t.ok(kinds.includes(kind), kind)
+})
