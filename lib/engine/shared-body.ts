@@ -6,7 +6,7 @@ export type Unkept = 'too-large' | 'fill-budget' | 'incomplete'
 
 export interface FillBudget {
   readonly largestBody: number
-  reserve(bytes: number): boolean
+  reserve(bytes: number, length: number): boolean
   release(bytes: number): void
 }
 
@@ -67,17 +67,20 @@ export class SharedBody {
   #readers = 0
   #reserved: number
   #keeping = true
+  /** Where a body of known length is gathered, so that its chunks need not outlive their arrival. */
+  #room: Buffer | undefined
   /** Of the bytes that were dropped, if there are readers who could fall behind each other. */
   #dropped: Hash | undefined
   #end: { error: Error | undefined } | undefined
   #sleepers: (() => void)[] = []
   #onGrowth: ((size: number) => void) | undefined
 
-  /** `reserved` bytes have been taken from the budget for it already. It starts to read on the next turn. */
+  /** Its declared length, or 0, has been `reserved` in the budget already. It starts to read on the next turn. */
   constructor(source: Readable, budget: FillBudget, reserved: number) {
     this.#source = source
     this.#budget = budget
     this.#reserved = reserved
+    if (reserved > 0) this.#room = Buffer.allocUnsafeSlow(reserved)
     this.whole = new Promise((resolve) => {
       this.#settle = resolve
     })
@@ -152,7 +155,15 @@ export class SharedBody {
     for (const wake of this.#sleepers.splice(0)) wake()
   }
 
-  #append(chunk: Buffer): void {
+  /** The chunk's copy in the room, while there is one and it fits. */
+  #place(chunk: Buffer): Buffer {
+    const start = this.#newest.end
+    if (start + chunk.length > (this.#room?.length ?? 0)) this.#room = undefined
+    return this.#room?.subarray(start, start + chunk.copy(this.#room, start)) ?? chunk
+  }
+
+  #append(arrived: Buffer): void {
+    const chunk = this.#place(arrived)
     const link = { chunk, end: this.#newest.end + chunk.length, count: this.#newest.count + 1, readers: 0 }
     this.#newest.next = link
     this.#newest = link
@@ -178,13 +189,14 @@ export class SharedBody {
 
   #reserve(): boolean {
     const missing = Math.max(0, this.#cost - this.#reserved)
-    if (missing > 0 && !this.#budget.reserve(missing)) return false
+    if (missing > 0 && !this.#budget.reserve(missing, this.#cost)) return false
     this.#reserved += missing
     return true
   }
 
   #stopKeeping(why: Unkept): void {
     this.#keeping = false
+    this.#room = undefined
     if (this.#readers > 1) this.#dropped = createHash('sha256')
     this.#settle(why)
     this.#dropRead()
@@ -192,6 +204,7 @@ export class SharedBody {
 
   /** Copies the chunks into one buffer, and has the links point into that, so that the body is not held twice. */
   #join(): Buffer {
+    if (this.#room?.length === this.#newest.end) return this.#room
     const whole = Buffer.allocUnsafeSlow(this.#newest.end)
     for (let link = this.#oldest.next; link; link = link.next) {
       const start = link.end - link.chunk.length
