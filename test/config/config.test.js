@@ -7,6 +7,7 @@ import { resolveConfig, resolveRule } from '#lib/config/config.js'
 import { describeConfig } from '#lib/config/describe.js'
 import { LarderError } from '#lib/config/error.js'
 import { FOREVER, parseDuration, parseSize } from '#lib/config/units.js'
+import { fuzzing } from '../support/fuzz.js'
 
 const MB = 1024 ** 2
 const oneRule = (rule) => ({ rules: [rule] })
@@ -234,7 +235,7 @@ t.test('any value under any key is accepted or refused with a LarderError', asyn
       return error instanceof LarderError && !/Invalid input|Too (?:small|big)/.test(error.message)
     }
   })
-  t.doesNotThrow(() => fc.assert(property, { seed: 9111, numRuns: Number(process.env.FUZZ_RUNS ?? 3000) }))
+  t.doesNotThrow(() => fc.assert(property, fuzzing(3000)))
 })
 
 t.test('describeConfig is plain JSON with no secret', async (t) => {

@@ -2,8 +2,9 @@ import fc from 'fast-check'
 import t from 'tap'
 import { Pattern } from '#lib/http/pattern.js'
 import { foldCase } from '#lib/http/percent.js'
+import { fuzzing } from '../support/fuzz.js'
 
-const fuzz = { seed: 9111, numRuns: Number(process.env.FUZZ_RUNS ?? 5000) }
+const fuzz = fuzzing(5000)
 const joined = (parts, maxLength) => fc.array(fc.constantFrom(...parts), { maxLength }).map((list) => list.join(''))
 
 t.test('paths', async (t) => {

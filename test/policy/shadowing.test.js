@@ -2,6 +2,7 @@ import fc from 'fast-check'
 import t from 'tap'
 import { Pattern } from '#lib/http/pattern.js'
 import { findShadowedRules } from '#lib/policy/shadowing.js'
+import { fuzzing } from '../support/fuzz.js'
 
 const rule = (path, host) => ({ path: path && [path].flat(), host: host && [host].flat() })
 const shadowed = (rules) => findShadowedRules(rules).map((warning) => Number(/\d+/.exec(warning)[0]))
@@ -57,7 +58,7 @@ t.test('never names a rule that some path reaches', async (t) => {
     named += hidden.length
     return hidden.every((index) => !reached.has(index))
   })
-  fc.assert(property, { seed: 9111, numRuns: Number(process.env.FUZZ_RUNS ?? 1000) })
+  fc.assert(property, fuzzing(1000))
   t.ok(named > 0)
 })
 
