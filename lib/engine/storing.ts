@@ -73,7 +73,7 @@ export function known({ cache, query, services }: Visit, below?: Known): Known |
 export function promote({ cache, query, services }: Visit, found: Found, position: number): Known | undefined {
   const now = services.now()
   const entry = cache.log.screen(found.entry, position)
-  if (entry === undefined || now >= entry.terms.keepUntil) return undefined
+  if (entry === undefined || now >= entry.terms.keepUntil || !cache.admits(entry.body)) return undefined
   const current = cache.memory.find(query, now)
   const isNews = current === undefined || current.entry.fetchedAt < entry.fetchedAt
   const slot = isNews ? cache.memory.put(entry, now) : current
