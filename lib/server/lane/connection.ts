@@ -86,6 +86,7 @@ export class LaneConnection {
 
   /** Returns false when the reader has more than it wants, which stops the reading. */
   #pass(bytes: Buffer): boolean {
+    this.#direct.flush()
     if (!this.#introduced) {
       this.#introduced = true
       this.#context.introduce(this.socket)
@@ -100,7 +101,7 @@ export class LaneConnection {
     const request = this.#request(text.slice(start + 'GET '.length, lineEnd - VERSION_AND_LINE_END), block)
     const hit = request && context.engine.prepareHit(request)
     if (hit === undefined) return false
-    this.#direct.send(hit.head, hit.moment + context.headEnd, hit.body)
+    this.#direct.send({ head: hit.head, tail: hit.moment + context.headEnd, body: hit.body })
     if (!this.#answered && !this.#introduced) this.socket.setTimeout(context.idleTimeout)
     this.#answered = true
     return true

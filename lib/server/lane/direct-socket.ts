@@ -12,10 +12,25 @@ const output = Buffer.allocUnsafeSlow(64 * 1024)
 /** A larger body is written from where it lies. */
 const LARGEST_COPIED_BODY = 8 * 1024
 
+/** `head` and `tail` are the two halves of the head, as latin1 text. */
+interface Response {
+  head: string
+  tail: string
+  body: Buffer
+}
+
+const waiting: DirectSocket[] = []
+
+function flushAll(): void {
+  for (const direct of waiting) direct.flush()
+  waiting.length = 0
+}
+
 /** A connection that is read and written with no stream, buffer or callback made for a request. */
 export class DirectSocket {
   readonly socket: Socket
   readonly #fd: number
+  #unsent: Response | undefined
 
   /** Windows has no descriptors for sockets. */
   static canAdopt(accepted: Socket): boolean {
@@ -31,17 +46,36 @@ export class DirectSocket {
     owner._handle = null
     const onread = { buffer: input, callback: (length: number) => onRead(input, length) }
     this.socket = new Socket({ handle, onread, allowHalfOpen: true } as SocketConstructorOpts)
+    this.socket.on('end', () => this.flush())
     this.socket.once('close', () => accepted.destroy())
   }
 
-  /** Whether a write now would follow everything written before. A socket that has closed may have lost its descriptor to another. */
+  /** Whether all that was sent has been taken by the kernel. A closed socket may have lost its descriptor to another. */
   get isClear(): boolean {
+    this.flush()
     const { socket } = this
     return socket.writableLength === 0 && socket.writable && !socket.destroyed
   }
 
-  /** Sends a response in one system call, only while `isClear`. What the kernel does not take is queued on the stream. */
-  send(head: string, tail: string, body: Buffer): void {
+  /**
+   * Sends a response, only while `isClear`. It goes out with the others of this turn of the event loop: the code that
+   * makes them stays in the processor's caches, and a peer with many connections is woken once for them all.
+   */
+  send(response: Response): void {
+    this.#unsent = response
+    if (waiting.push(this) === 1) setImmediate(flushAll)
+  }
+
+  /** Call it before anything else may write to the socket, or end it. */
+  flush(): void {
+    const response = this.#unsent
+    if (response === undefined) return
+    this.#unsent = undefined
+    if (this.isClear) this.#write(response)
+  }
+
+  /** One system call. What the kernel does not take is queued on the stream. */
+  #write({ head, tail, body }: Response): void {
     if (head.length + tail.length + LARGEST_COPIED_BODY > output.length) {
       this.#queue(Buffer.from(head + tail, 'latin1'), body, 0)
       return
