@@ -2,6 +2,7 @@ import { isUtf8 } from 'node:buffer'
 
 const ESCAPE_RUN = /(?:%[0-9a-f]{2})+/gi
 const HIGH_BYTE = /[\x80-\xff]/g
+const MAY_HAVE_CASE = /[A-Z\x80-\uffff]/
 const NEEDS_DECODING = /[%\x80-\xff]/
 
 const escapeByte = (byte: number) => `%${byte.toString(16).toUpperCase().padStart(2, '0')}`
@@ -44,6 +45,5 @@ export function toWireText(text: string): string {
 
 /** Lower case that does not depend on neighbours, so that a folded prefix is a prefix of the folded text. */
 export function foldCase(text: string): string {
-  const lower = text.toLowerCase()
-  return lower === text && !lower.includes('ς') ? text : lower.replaceAll('ς', 'σ')
+  return MAY_HAVE_CASE.test(text) ? text.toLowerCase().replaceAll('ς', 'σ') : text
 }

@@ -68,14 +68,18 @@ export function planRequest(request: Request, rule: Rule): Pass | Lookup {
     cookie: cookies.role === 'keyed' ? cookies.forwarded : undefined,
     headers: keyHeaders.length === 0 ? NO_VALUES : keyHeaders.map((name) => forwardedValue({ request, cookies }, name)),
   })
-  const isCredential = (name: string) => rule.credentialHeaders.has(name) || rule.credentialHeaders.has(dashed(name))
-  const signatures =
-    rule.settings.credentialHeaders.length === 0 ? traits.credentials : received.names.filter(isCredential)
+  const signatures = credentialsBorne(request, rule)
   const signed = signatures.length > 0
   const unkeyedSignature =
     signed && signatures.some((name) => !keyHeaders.includes(name) || !sender.forwarded.has(name))
   const credentials = unkeyedSignature ? 'authorization' : cookies.role === 'credential' ? 'cookie' : 'none'
   return { kind: 'lookup', request, rule, key, customKey, query, cookies, credentials, signed, wishes }
+}
+
+/** The names, as sent, of the request's headers that count as `Authorization` under this rule. */
+export function credentialsBorne({ sender }: Request, { settings, credentialHeaders }: Rule): readonly string[] {
+  if (settings.credentialHeaders.length === 0) return sender.traits.credentials
+  return sender.received.names.filter((name) => credentialHeaders.has(name) || credentialHeaders.has(dashed(name)))
 }
 
 export function callKey(key: (request: RuleRequest) => string, request: RuleRequest): string {
@@ -91,7 +95,12 @@ export function describeRequest({ method, target, sender }: Request): RuleReques
 
 /** One request header as the origin gets it under this plan. */
 export function forwardedValue(lookup: Pick<Lookup, 'request' | 'cookies'>, name: string): string | undefined {
-  return name === 'cookie' ? lookup.cookies.forwarded : lookup.request.sender.forwarded.get(name)
+  if (name === 'cookie') return lookup.cookies.forwarded
+  const { forwarded } = lookup.request.sender
+  // A CGI-style origin reads X_Tenant as X-Tenant, so a request with such a twin must not share the other's entry.
+  const isTwin = (other: string) => other !== name && dashed(other) === dashed(name)
+  if (!forwarded.names.some(isTwin)) return forwarded.get(name)
+  return `\n${JSON.stringify(forwarded.filter((other) => other === name || isTwin(other)).lines)}`
 }
 
 /** All request headers as the origin gets them under this plan. */

@@ -6,10 +6,11 @@ import { Rule } from './rule.js'
 interface Branch {
   label: string
   rules: number[]
-  children: Map<number, Branch>
+  /** By the code of their label's first character. */
+  children: (Branch | undefined)[]
 }
 
-const branch = (label: string): Branch => ({ label, rules: [], children: new Map() })
+const branch = (label: string): Branch => ({ label, rules: [], children: [] })
 
 /** Finds the first rule that matches, looking only at those whose literal prefix the path has. */
 export class RuleSet {
@@ -49,16 +50,16 @@ export class RuleSet {
     let node = this.#root
     for (let rest = prefix; rest !== ''; rest = rest.slice(node.label.length)) {
       const initial = rest.charCodeAt(0)
-      let child = node.children.get(initial) ?? branch(rest)
+      let child = node.children[initial] ?? branch(rest)
       let shared = 0
       while (shared < child.label.length && child.label[shared] === rest[shared]) shared++
       if (shared < child.label.length) {
         const fork = branch(child.label.slice(0, shared))
         child.label = child.label.slice(shared)
-        fork.children.set(child.label.charCodeAt(0), child)
+        fork.children[child.label.charCodeAt(0)] = child
         child = fork
       }
-      node.children.set(initial, child)
+      node.children[initial] = child
       node = child
     }
     return node
@@ -66,6 +67,6 @@ export class RuleSet {
 }
 
 function childOnPath(node: Branch, path: string, depth: number): Branch | undefined {
-  const child = depth < path.length ? node.children.get(path.charCodeAt(depth)) : undefined
-  return child !== undefined && path.startsWith(child.label, depth) ? child : undefined
+  // The rest of the label is not compared: each rule found is tried against the whole path anyway.
+  return depth < path.length ? node.children[path.charCodeAt(depth)] : undefined
 }

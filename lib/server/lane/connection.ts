@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net'
 import type { Engine } from '../../engine/engine.js'
 import { type Gateway, isRejection, type Request, readParsedRequest } from '../../policy/request.js'
-import { DirectSocket } from './direct-socket.js'
+import { DirectSocket, type Latin1Buffer } from './direct-socket.js'
 import { type HeaderBlock, readHeaderBlock, requestLineEnd, VERSION_AND_LINE_END } from './head.js'
 
 /** What the connections of one listener share. */
@@ -61,12 +61,12 @@ export class LaneConnection {
     this.#unanswered--
   }
 
-  #onRead(bytes: Buffer, length: number): boolean {
+  #onRead(bytes: Latin1Buffer, length: number): boolean {
     let at = this.#lost ? length : Math.min(this.#bodyLeft, length)
     this.#bodyLeft -= this.#lost ? 0 : at
     /** Where the bytes for `node:http` start. Once there are some, no later request may overtake them. */
     let passFrom = 0
-    const text = at < length ? bytes.toString('latin1', 0, length) : ''
+    const text = at < length ? bytes.latin1Slice(0, length) : ''
     while (at < length) {
       const lineEnd = requestLineEnd(text, at)
       const block = lineEnd === -1 ? undefined : readHeaderBlock(text, lineEnd, this.#block)

@@ -1,14 +1,20 @@
 import { writeSync, writevSync } from 'node:fs'
 import { Socket, type SocketConstructorOpts } from 'node:net'
 
-/** The two things used here that Node.js does not document. Where they are missing, there is no lane. */
+/** Node.js does not document this. Where it is missing, there is no lane. */
 interface WithHandle {
   _handle: { fd?: number } | null
 }
 
+/** What `toString` and `write` call, once they have looked up the encoding by its name. */
+export interface Latin1Buffer extends Buffer {
+  latin1Slice(start: number, end: number): string
+  latin1Write(text: string, offset: number, length: number): number
+}
+
 /** All connections read into one buffer and write from another: each is done with it before the next has a turn. */
-const input = Buffer.allocUnsafeSlow(64 * 1024)
-const output = Buffer.allocUnsafeSlow(64 * 1024)
+const input = Buffer.allocUnsafeSlow(64 * 1024) as Latin1Buffer
+const output = Buffer.allocUnsafeSlow(64 * 1024) as Latin1Buffer
 /** A larger body is written from where it lies. */
 const LARGEST_COPIED_BODY = 8 * 1024
 
@@ -38,7 +44,7 @@ export class DirectSocket {
   }
 
   /** Takes over a socket that was accepted paused. `onRead` must not keep `bytes`, and stops the reading with false. */
-  constructor(accepted: Socket, onRead: (bytes: Buffer, length: number) => boolean) {
+  constructor(accepted: Socket, onRead: (bytes: Latin1Buffer, length: number) => boolean) {
     const owner = accepted as Socket & WithHandle
     const handle = owner._handle
     this.#fd = handle?.fd as number
@@ -80,8 +86,8 @@ export class DirectSocket {
       this.#queue(Buffer.from(head + tail, 'latin1'), body, 0)
       return
     }
-    let length = output.write(head, 0, 'latin1')
-    length += output.write(tail, length, 'latin1')
+    let length = output.latin1Write(head, 0, head.length)
+    length += output.latin1Write(tail, length, tail.length)
     const headLength = length
     let written = 0
     try {

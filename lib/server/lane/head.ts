@@ -2,8 +2,10 @@ import { Fields } from '../../http/fields.js'
 
 // Each pattern accepts less than llhttp does, and only what it reads in the same way.
 const REQUEST_LINE = /(?:GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS) \/[\x21\x22\x24-\x7e]* HTTP\/1\.1\r\n/y
-const HEADER_BLOCK = /^(?:[\w!#$%&'*+.^`|~-]+:[\t\x20-\x7e\x80-\xff]*\r\n){1,100}\r\n$/
-const LENGTH = /^(?:0|[1-9]\d{0,14})$/
+const HEADER_BLOCK = /(?:[\w!#$%&'*+.^`|~-]+:[\t\x20-\x7e\x80-\xff]*\r\n){1,100}\r\n/y
+const LENGTH = /^ ?(?:0|[1-9]\d{0,14})$/
+/** These bear on where a request ends, or on what follows it. */
+const DOUBTFUL = new Set(['content-length', 'transfer-encoding', 'connection', 'proxy-connection', 'upgrade', 'expect'])
 const LONGEST_HEAD = 16 * 1024
 export const VERSION_AND_LINE_END = ' HTTP/1.1\r\n'.length
 
@@ -31,44 +33,30 @@ export function readHeaderBlock(
   previous: HeaderBlock | undefined,
 ): HeaderBlock | undefined {
   if (previous !== undefined && text.slice(start, start + previous.text.length) === previous.text) return previous
-  const end = text.indexOf('\r\n\r\n', start) + 4
-  if (end < start || end - start > LONGEST_HEAD) return undefined
-  const block = text.slice(start, end)
-  if (!HEADER_BLOCK.test(block)) return undefined
+  HEADER_BLOCK.lastIndex = start
+  if (!HEADER_BLOCK.test(text) || HEADER_BLOCK.lastIndex - start > LONGEST_HEAD) return undefined
+  const end = HEADER_BLOCK.lastIndex
 
   const lines: string[] = []
   const names: string[] = []
-  let length: string | undefined
+  let bodyLength: number | undefined
   for (let at = start; at < end - 2; ) {
     const colon = text.indexOf(':', at)
     const lineEnd = text.indexOf('\r', colon)
     const name = text.slice(at, colon)
-    const lowerName = name.toLowerCase()
+    const repeated = name === previous?.headers.lines[lines.length]
+    const lowerName = repeated ? (previous.headers.names[names.length] as string) : name.toLowerCase()
     const value = trimmed(text, colon + 1, lineEnd)
-    switch (lowerName) {
-      case 'transfer-encoding':
-      case 'upgrade':
-      case 'expect':
-      case 'proxy-connection':
-        return undefined
-      case 'connection':
-        if (value !== 'keep-alive' && value !== 'Keep-Alive') return undefined
-        break
-      case 'content-length':
-        if (
-          length !== undefined ||
-          !LENGTH.test(value) ||
-          lineEnd - colon > value.length + 2 ||
-          !text.endsWith(value, lineEnd)
-        )
-          return undefined
-        length = value
+    if (DOUBTFUL.has(lowerName)) {
+      const spelled = text.slice(colon + 1, lineEnd)
+      if (lowerName === 'content-length' && bodyLength === undefined && LENGTH.test(spelled)) bodyLength = Number(value)
+      else if (lowerName !== 'connection' || (value !== 'keep-alive' && value !== 'Keep-Alive')) return undefined
     }
     lines.push(name, value)
     names.push(lowerName)
     at = lineEnd + 2
   }
-  return { text: block, headers: new Fields(lines, names), bodyLength: Number(length ?? 0) }
+  return { text: text.slice(start, end), headers: new Fields(lines, names), bodyLength: bodyLength ?? 0 }
 }
 
 function trimmed(text: string, start: number, end: number): string {
