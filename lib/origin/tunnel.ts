@@ -2,6 +2,7 @@ import { type IncomingMessage, STATUS_CODES } from 'node:http'
 import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import { Fields } from '../http/fields.js'
+import { formatHead } from '../http/head.js'
 import { withoutHopByHop } from '../http/hop-by-hop.js'
 import { SURROGATE_HEADERS } from '../policy/tags.js'
 import { sendHandshake } from './http-proxy.js'
@@ -165,8 +166,10 @@ function relayRefusal(
 }
 
 function writeFinalHead(client: Duplex, status: number, lines: readonly string[]): void {
-  const fields = lines.map((text, at) => (at % 2 === 0 ? `${text}: ` : `${text}\r\n`)).join('')
-  client.write(`HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ''}\r\n${fields}Connection: close\r\n\r\n`, 'latin1')
+  client.write(
+    formatHead(`HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ''}`, [...lines, 'Connection', 'close']),
+    'latin1',
+  )
   // Closing with bytes unread would reset the connection, and could take the answer with it.
   client.resume()
 }

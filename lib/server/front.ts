@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http'
 import type { Duplex } from 'node:stream'
-import type { Reply } from '../engine/reply.js'
+import { type Reply, VIA } from '../engine/reply.js'
 import type { Core } from '../middleware/core.js'
 import { type Incoming, wireRequest } from '../middleware/incoming.js'
 import type { Writer } from '../middleware/outgoing.js'
@@ -47,7 +47,7 @@ export class Front {
     if (isRejection(request)) return endWith(socket, this.refuse(request, incoming))
     const { host, target, sender } = request
     const rule = engine.rules.match(host, target)
-    const addedHeaders = ['Via', '1.1 larder', 'Cache-Status', formatCacheStatus(UPGRADE)]
+    const addedHeaders = ['Via', VIA, 'Cache-Status', formatCacheStatus(UPGRADE)]
     try {
       const handshake = { incoming, socket, head, target, headers: sender.forwarded, addedHeaders }
       const { status, error } = await originFor(rule).tunnel(handshake)

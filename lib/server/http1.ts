@@ -1,12 +1,14 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import { Fields } from '../http/fields.js'
+import { formatHead } from '../http/head.js'
 import { wireRequest } from '../middleware/incoming.js'
 import { ResponseWriter } from '../middleware/outgoing.js'
 import { HEAD_TOO_LARGE, refusal } from '../middleware/screening.js'
 import type { Rejection } from '../policy/request.js'
 import { type Front, NO_CONNECT, UNKNOWN_EXPECTATION } from './front.js'
-import { endWith, formatHead } from './last-reply.js'
+import { closeIfGone } from './half-closed.js'
+import { endWith } from './last-reply.js'
 
 /** What is going on on one connection. */
 interface Line {
@@ -22,9 +24,6 @@ interface Line {
 /** Pipelined requests are served one at a time. Past this many waiting, the connection is wound up. */
 const LONGEST_QUEUE = 1024
 const QUEUE_FULL = refusal(503, `More than ${LONGEST_QUEUE} pipelined requests were waiting.`)
-
-/** How long a client that has closed its side is kept while there is nothing to send it. */
-const HALF_CLOSED_MS = { beforeResponse: 2000, duringResponse: 250 }
 
 const PARSER_REFUSALS: Record<string, Rejection> = {
   HPE_HEADER_OVERFLOW: HEAD_TOO_LARGE,
@@ -87,7 +86,7 @@ export class Http1Service {
     if (socket.destroyed) return line
     this.#lines.set(socket, line)
     socket.once('close', () => this.#lines.delete(socket))
-    socket.once('end', () => dropWhenQuiet(socket, line))
+    socket.once('end', () => closeIfGone(socket, line.queue))
     return line
   }
 
@@ -201,20 +200,4 @@ function isWebSocketHandshake(incoming: IncomingMessage): boolean {
 
 function hasNoBody(incoming: IncomingMessage): boolean {
   return wireRequest(incoming).body === undefined
-}
-
-/**
- * A client that has left looks like one that has only closed its sending side, until a write to it fails.
- * So it is served for as long as there is something to write, and a quiet origin request does not outlive it by much.
- */
-function dropWhenQuiet(socket: Socket, { queue }: Line): void {
-  if (queue.length === 0 || socket.destroyed) return
-  let written = socket.bytesWritten
-  const look = () => {
-    if (socket.bytesWritten === written && socket.writableLength === 0) socket.destroy()
-    written = socket.bytesWritten
-  }
-  const { beforeResponse, duringResponse } = HALF_CLOSED_MS
-  const timer = setInterval(look, queue[0]?.headersSent ? duringResponse : beforeResponse).unref()
-  socket.once('close', () => clearInterval(timer))
 }

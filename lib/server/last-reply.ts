@@ -1,14 +1,10 @@
 import { STATUS_CODES } from 'node:http'
 import type { Duplex } from 'node:stream'
 import type { Reply } from '../engine/reply.js'
+import { formatHead } from '../http/head.js'
 
 /** Closing on unread input resets the connection, and the client might lose the answer. */
 const LINGER_MS = 2000
-
-/** An HTTP/1 head, as latin1 text. */
-export function formatHead(firstLine: string, headers: readonly string[]): string {
-  return `${firstLine}\r\n${headers.map((text, at) => (at % 2 === 0 ? `${text}: ` : `${text}\r\n`)).join('')}\r\n`
-}
 
 /** Writes one of Larder's own replies straight to a connection that has no response object, and closes it. */
 export function endWith(socket: Duplex, { status, headers, body }: Reply): void {

@@ -27,11 +27,11 @@ function endless(_request, response) {
 }
 
 t.test('a head that is late gets 408, but an upload that moves takes as long as it likes', async (t) => {
-  const { server, origin } = await impatient(t, { head: 200 })
+  const { server, origin } = await impatient(t, { head: 1000 })
   const late = ['', 'GET /a HTTP/1.1\r\nHost: sh', `${GET}GET /b HT`].map((text) => dial(t, server.url, text))
   const upload = dial(t, server.url, head('PUT /b HTTP/1.1', 'Content-Length: 8', 'Connection: close'))
   for (const letter of 'abcdefgh') {
-    await pause(80)
+    await pause(200)
     upload.write(letter)
   }
   t.same(statusesOf(await upload.ended), [200])
@@ -68,6 +68,22 @@ t.test('a client that half-closes gets its answers', async (t) => {
     t.ok(answer.length > 2 * LARGE.body.length)
   }
   t.same(statusesOf(await dial(t, server.url).end(head('PUT /a HTTP/1.1', 'Content-Length: 5')).ended), [400])
+})
+
+t.test('a client that half-closes is waited for, however slow the origin', async (t) => {
+  const { server, origin } = await scenario(t)
+  origin.answers(async ({ url }, response) => {
+    await pause(2200)
+    if (url === '/hints') response.writeEarlyHints({ link: '</a.css>; rel=preload' })
+    if (url !== '/pauses') return { body: 'whole' }
+    response.writeHead(200, { 'content-length': 5 }).write('wh')
+    await pause(700)
+    response.end('ole')
+  })
+  const requests = [GET, 'GET /old HTTP/1.0\r\n\r\n', head('GET /pauses HTTP/1.1'), head('GET /hints HTTP/1.1')]
+  const answers = await Promise.all(requests.map((text) => dial(t, server.url).end(text).ended))
+  t.same(answers.map(statusesOf), [[200], [200], [200], [103, 200]])
+  for (const answer of answers) t.match(answer, /^HTTP\/1\.1 .*\r\n\r\nwhole$/s)
 })
 
 t.test('a client that leaves takes its origin request with it', async (t) => {

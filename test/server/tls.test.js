@@ -194,3 +194,18 @@ t.test('a bad certificate stops the start, and names the file', async (t) => {
   await t.rejects(start({ cert: key, key }), { message: /^tls.cert: .*key.pem is not a PEM certificate/ })
   await t.rejects(start({ cert, key: cert }), { message: /^tls.key: .*cert.pem is not an unencrypted PEM private key/ })
 })
+
+t.test('under TLS too, a client that half-closes is waited for, and one that has left is not', async (t) => {
+  const { server, origin, ca } = await secureScenario(t)
+  const slow = origin.holdsNext()
+  const waiting = dialTls(t, server.url, { ca }).end(head('DELETE /a HTTP/1.1'))
+  await slow.arrived
+  const never = origin.holdsNext()
+  const leaving = dialTls(t, server.url, { ca })
+  leaving.write(head('DELETE /b HTTP/1.1'))
+  const { closed } = await never.arrived
+  leaving.destroy()
+  await closed
+  slow.release()
+  t.match(await waiting.ended, /^HTTP\/1\.1 200 OK\r\n.*\/a #1$/s)
+})
