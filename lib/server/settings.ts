@@ -45,6 +45,12 @@ export function reconcile(running: Config, wanted: Config): Reloaded & { config:
     return { ...wanted.admin, listen, token }
   }
   const caches = Object.entries(wanted.caches).map(([name, cache]) => [name, keepCache(name, cache)])
+  // A cache stays open once its name has gone, so that purges reach its tiers in case it comes back.
+  for (const [name, cache] of Object.entries(running.caches)) {
+    if (Object.hasOwn(wanted.caches, name)) continue
+    caches.push([name, { ...cache, memory: 0 }])
+    if (cache.disk || cache.redis || cache.keyv) restartNeeded.push(`caches.${name}`)
+  }
   const config: Config = {
     ...wanted,
     listen: keep('listen', running.listen, wanted.listen),

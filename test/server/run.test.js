@@ -100,3 +100,22 @@ t.test('settings that need a restart keep their running values', async (t) => {
     )
   }
 })
+
+t.test('a cache that a reload removes still hears of purges, and keeps its tiers if it comes back', async (t) => {
+  const folder = createFolder(t)
+  const withCache = (cache) => ({ caches: { pages: cache }, rules: [{ path: '/*', cache: 'pages' }] })
+  const onDisk = withCache({ disk: { path: folder, size: '10MB' } })
+  const origin = await startOrigin(t)
+  const { get, admin, writeConfig } = await startCommand(t, { origin: origin.url, ...onDisk })
+  const reloadWith = async (settings) => {
+    writeConfig({ origin: origin.url, ...settings })
+    return JSON.parse((await admin.post('/reload')).text).restartNeeded
+  }
+  await get('/a')
+  t.same(await reloadWith({}), ['caches.pages'])
+  t.equal((await admin.post('/purge', {}, '{"url": "/a"}')).status, 200)
+  t.same(await reloadWith(withCache({ eviction: 'lru' })), ['caches.pages.eviction', 'caches.pages.disk'])
+  t.same(await reloadWith(onDisk), [])
+  t.notOk((await get('/a')).hit)
+  t.ok((await get('/a')).hit)
+})
