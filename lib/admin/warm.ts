@@ -52,15 +52,29 @@ async function warmEverywhere(worker: Worker, url: string, around: Surroundings,
     const wanted = readWanted(url)
     const { site, guessed } = chooseSite(wanted, around)
     const errand = { site, target: wanted.target, headers: [] }
-    const warmed = await warmOne(worker.core, errand, gone)
-    if (warmed.outcome !== 'stored' && warmed.outcome !== 'fresh') return warmed
+    const own = await warmOne(worker.core, errand, gone)
+    if (!isCached(own)) return own
     // Each worker has its own memory. They come second, so that a shared tier can spare the origin their requests.
-    await worker.askOthers({ kind: 'warm', errand })
-    if (!guessed) return warmed
+    const others = await worker.askOthers({ kind: 'warm', errand })
+    const warmed = worstOf(own, others, worker.core.config.workers)
+    if (!guessed || !isCached(warmed)) return warmed
     const note = `No visitor has come yet, so the host ${site.host} was assumed. If visitors use another, give full URLs.`
     return { ...warmed, message: warmed.message ? `${warmed.message} ${note}` : note }
   } catch (error) {
     if (error instanceof LarderError) return { outcome: 'failed', message: error.message }
     throw error
   }
+}
+
+const isCached = ({ outcome }: Warmed) => outcome === 'stored' || outcome === 'fresh'
+
+/** A URL is only as warm as it is in the worker that did worst, since a visitor may reach any of them. */
+function worstOf(own: Warmed, others: readonly Warmed[], workers: number): Warmed {
+  const all = [own, ...others]
+  const having = (outcome: Warmed['outcome']) => all.find((each) => each.outcome === outcome)
+  const cold = having('failed') ?? having('not-stored')
+  const shortfall = 'It is not cached in every worker.'
+  if (cold) return { ...cold, message: cold.message ? `${shortfall} ${cold.message}` : shortfall }
+  if (all.length < workers) return { ...own, outcome: 'failed', message: `${shortfall} One did not answer.` }
+  return having('stored') ?? own
 }

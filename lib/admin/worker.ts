@@ -55,9 +55,9 @@ export class Worker {
   }
 
   /** The answers of those siblings that gave one. */
-  async askOthers(question: Question): Promise<unknown[]> {
+  async askOthers<Asked extends Question>(question: Asked): Promise<Answers[Asked['kind']][]> {
     const answers = (await this.#askSiblings?.(question)) ?? []
-    return answers.filter((answer) => answer !== undefined && answer !== null)
+    return answers.filter((answer) => answer !== undefined && answer !== null) as Answers[Asked['kind']][]
   }
 
   /** The answers of all workers, this one's first. */

@@ -124,3 +124,14 @@ t.test('every worker is warmed, for the host that any of them has seen', async (
   t.has(await apis[0].warm('/a'), { stored: 1 })
   for (const { get } of [first, second]) t.ok((await get('/a')).hit)
 })
+
+t.test('a result is that of the worker that did worst', async (t) => {
+  const { first, apis, origin } = await twoWorkers(t)
+  origin.answersNext({}, { status: 503, headers: {} }, {}, { headers: { 'cache-control': 'private' } })
+  const resultOf = async (url) => (await apis[0].warm(`http://shop.test${url}`)).results[0]
+  t.match(await resultOf('/a'), { outcome: 'failed', status: 503, message: /not cached in every worker/ })
+  t.match(await resultOf('/b'), { outcome: 'not-stored', reason: 'private' })
+  t.match(await resultOf('/a'), { outcome: 'stored' }, 'though it was fresh in the worker that was asked')
+  await first.reconfigure({ workers: 3 })
+  t.match(await resultOf('/a'), { outcome: 'failed', message: /One did not answer/ })
+})
