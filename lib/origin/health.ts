@@ -8,6 +8,8 @@ export interface HealthListeners {
 
 /** How long a server that failed is left alone, before one request tries it again. */
 const REST = 5000
+/** A request that cannot be retried is lost if its trial fails. It makes one only if no other has for this much longer. */
+const WAIT_FOR_RETRYABLE = 55_000
 /** One slow page, or one keep-alive socket that was closed, says nothing about a server. */
 const UNANSWERED_IN_A_ROW = 3
 
@@ -30,10 +32,10 @@ export class Health {
   }
 
   /** Whether to give it the next request. One that has rested gets a single request, as a trial. */
-  admits(): boolean {
+  admits(retryable: boolean): boolean {
     if (this.#failsCheck) return false
     if (this.#restsUntil === undefined) return true
-    if (performance.now() < this.#restsUntil) return false
+    if (performance.now() < this.#restsUntil + (retryable ? 0 : WAIT_FOR_RETRYABLE)) return false
     this.#restsUntil = performance.now() + REST
     return true
   }

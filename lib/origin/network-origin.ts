@@ -18,9 +18,10 @@ export class NetworkOrigin implements Origin {
   }
 
   fetch(request: OriginRequest, waiter: Waiter): Promise<OriginResponse> {
-    const server = this.#next()
+    const retryable = request.body === undefined && isIdempotent(request.method)
+    const server = this.#next(retryable)
     const exchange = server.send(request, waiter)
-    if (request.body !== undefined || !isIdempotent(request.method)) return exchange.response
+    if (!retryable) return exchange.response
     return exchange.response.catch((error: unknown) => {
       if (!exchange.connectionFailed) throw error
       return this.#insteadOf(server).send(request, waiter).response
@@ -32,7 +33,7 @@ export class NetworkOrigin implements Origin {
    * answered, by the origin or with a 502 or 504. The tunnel then lasts until either side closes, or `destroy`.
    */
   tunnel(request: TunnelRequest): Promise<TunnelResult> {
-    const server = this.#next()
+    const server = this.#next(true)
     return openTunnel(request, server, () => this.#insteadOf(server))
   }
 
@@ -45,10 +46,10 @@ export class NetworkOrigin implements Origin {
   }
 
   /** The next server that is up. With none up it is simply the next: a try is better than a sure failure. */
-  #next(): OriginServer {
+  #next(retryable: boolean): OriginServer {
     const count = this.servers.length
     let step = 1
-    while (step <= count && !this.#at(this.#turn + step).health.admits()) step++
+    while (step <= count && !this.#at(this.#turn + step).health.admits(retryable)) step++
     this.#turn = (this.#turn + step) % count
     return this.#at(this.#turn)
   }

@@ -38,12 +38,19 @@ t.test('servers take turns, and one that refuses is left out for a while', async
   t.equal(await turns(ask, 3), 'acc', 'its request is retried on the next')
   t.equal(await turns(ask, 4, { method: 'POST' }), 'acac', 'so writes do not meet it')
   skip(5000)
+  t.equal(await turns(ask, 4, { method: 'POST' }), 'acac', 'nor is one risked on trying it')
   t.equal(await turns(ask, 5), 'accac', 'one request tries it after its rest')
   t.match(log, [/ECONNREFUSED.*marked as down/])
   await b.restart()
   skip(5000)
   t.equal(await turns(ask, 6), 'abcabc')
   t.same(log.slice(1), [`The origin ${b.url} is up again.`])
+
+  await b.stop()
+  await turns(ask, 3)
+  await b.restart()
+  skip(60_000)
+  t.equal(await turns(ask, 3, { method: 'POST' }), 'abc', 'with only writes, it still comes back')
 })
 
 t.test('a server that hangs is left out after three requests, and one that answers 500 is not', async (t) => {
