@@ -32,13 +32,17 @@ export async function explain(url: string, options: ClientOptions & { header?: s
   if (advice) printAdvice(advice, explanation.summary)
 
   if (entries.length > 0) heading('In memory')
-  for (const entry of entries) printEntry(entry, entries.length > 1)
+  for (const entry of entries) {
+    printEntry(entry, entries.length > 1)
+    printOtherUrl(entry.url, explanation.url)
+  }
   if (probe) printProbe(probe)
 
   if (recentMisses.length > 0) heading('Recent misses')
   const given = new Set([JSON.stringify(advice)])
   for (const miss of recentMisses) {
     printMiss(miss)
+    printOtherUrl(miss.url, explanation.url)
     if (miss.advice && !given.has(JSON.stringify(miss.advice))) printAdvice(miss.advice)
     given.add(JSON.stringify(miss.advice))
   }
@@ -47,6 +51,11 @@ export async function explain(url: string, options: ClientOptions & { header?: s
 function heading(text: string): void {
   print()
   print(styled('bold', text))
+}
+
+/** A bare path brings up every host, and a visit to localhost fills another entry than one to 127.0.0.1. */
+function printOtherUrl(url: string, explained: string): void {
+  if (url !== explained) printField('', `for ${url}`)
 }
 
 function printAdvice({ cause, remedy, setting, warning }: Advice, saidAlready = ''): void {

@@ -231,3 +231,10 @@ t.test('bad input', async (t) => {
   t.has(await api.explain('/a/../b'), { verdict: 'bypass', advice: { reason: 'dot-segment' }, key: undefined })
   t.equal(origin.count, 0)
 })
+
+t.test('any URL that a visitor can ask for can be explained', async (t) => {
+  const { get, api } = await adminScenario(t)
+  const url = `/search?q=${'%20'.repeat(20_000)}`
+  await get(url)
+  t.equal((await api.explain(url)).verdict, 'hit')
+})

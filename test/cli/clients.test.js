@@ -38,6 +38,11 @@ t.test('stats and explain', async (t) => {
   const signedIn = await run(['explain', '/p/1', '-H', 'Authorization: Basic eDp5', '--json'])
   t.has(JSON.parse(signedIn.stdout), { advice: { reason: 'authorization' } })
   t.match((await run(['explain', '/other'])).stdout, /uncacheable.*Setting +"\w*ttl".*asked just now/is)
+
+  await get('/p/1', { host: 'other.test' })
+  const { stdout: onBothHosts } = await run(['explain', '/p/1'])
+  t.match(onBothHosts, /does not suit this request\n +for http:\/\/other\.test\/p\/1\n/)
+  t.notMatch(onBothHosts, 'for http://shop.test')
 })
 
 t.test('the address and token come from the config, or from --admin and the environment', async (t) => {
