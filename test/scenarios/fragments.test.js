@@ -108,7 +108,7 @@ t.test('alt and onerror', async (t) => {
     '/outer': html(`[${include('/strict', 'alt="/spare"')}]`),
     '/spare': html('spare'),
   })
-  t.equal((await get('/alt')).text, '[spare]')
+  t.has(await get('/alt'), { text: '[spare]', headers: { 'cache-control': 'private, no-store' } })
   t.match(await get('/continue'), { text: '[]', headers: { 'cache-control': /no-store/ } })
   t.match(await get('/strict'), { status: 502, detail: 'origin-error' })
   t.equal((await get('/outer')).text, '[spare]')

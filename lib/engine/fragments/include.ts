@@ -1,6 +1,6 @@
 import { CONDITIONS_AND_RANGE } from '../../http/conditional.js'
 import type { EsiPart } from '../../http/esi.js'
-import { Fields } from '../../http/fields.js'
+import { Fields, mediaType } from '../../http/fields.js'
 import { discard, EMPTY_BODY } from '../../http/message.js'
 import { resolveOnSameHost } from '../../http/target.js'
 import type { Request } from '../../policy/request.js'
@@ -44,9 +44,11 @@ export async function fetchInclude(
   { src, alt, continueOnError }: Include,
   includer: Includer,
 ): Promise<Fragment | undefined> {
-  let result = await fetchFragment(src, includer)
-  if (typeof result === 'string' && alt !== undefined) result = await fetchFragment(alt, includer)
-  if (typeof result !== 'string') return result
+  const first = await fetchFragment(src, includer)
+  if (typeof first !== 'string') return first
+  const result = alt === undefined ? first : await fetchFragment(alt, includer)
+  // `src` may have failed for this client alone, or only for now, so a stand-in counts as a part that was not cached.
+  if (typeof result !== 'string') return { ...result, head: { ...result.head, outcome: { forward: 'bypass' } } }
   return result === 'refused' || continueOnError ? MISSING : undefined
 }
 
@@ -54,7 +56,7 @@ export async function fetchInclude(
 async function fetchFragment(
   reference: string,
   { page, nesting, respond }: Includer,
-): Promise<Fragment | 'refused' | 'failed'> {
+): Promise<{ bytes: Buffer; head: PartHead } | 'refused' | 'failed'> {
   const target = resolveOnSameHost(reference, page)?.target
   const inner = target === undefined ? undefined : nesting.enter(target)
   if (target === undefined || inner === undefined) return 'refused'
@@ -62,7 +64,7 @@ async function fetchFragment(
   const sender = page.sender.withHeaders(page.sender.received.without(NOT_FOR_FRAGMENTS))
   const reply = await respond({ ...page, method: 'GET', target, sender, body: undefined }, inner)
   const headers = new Fields(reply.headers)
-  const endless = headers.get('content-type')?.startsWith('text/event-stream')
+  const endless = mediaType(headers) === 'text/event-stream'
   const plain = reply.status < 300 && !endless ? plainBody(reply.body, headers) : undefined
   const read = plain && (await gather(plain, (bytes) => nesting.takeBytes(bytes)).catch(() => undefined))
   if (read && 'whole' in read) return { bytes: read.whole, head: { headers, outcome: reply.outcome } }
