@@ -81,7 +81,7 @@ await t.test('events are small plain objects with no credentials', async (t) => 
   const { larder, clock, engine } = openLarder(t, { defaults, caches: { default: { maxEntries: 1, eviction: 'lru' } } })
   const told = {}
   for (const name of ['hit', 'miss', 'store', 'expire', 'evict', 'purge']) {
-    larder.once(name, (event) => Object.assign(told, { [name]: event }))
+    larder.on(name, (event) => Object.assign(told, { [name]: told[name] ?? event }))
   }
   const { get } = await serve(
     t,

@@ -4,7 +4,6 @@ import { parseEsi } from '../http/esi.js'
 import { computeTag } from '../http/etag.js'
 import { contentLength, Fields, mediaType } from '../http/fields.js'
 import { tokenList } from '../http/list.js'
-import type { ResponseHead } from '../http/message.js'
 import { canonicalHost, canonicalTarget } from '../http/target.js'
 import { addToVary, tellClients } from '../policy/client-headers.js'
 import type { Timing } from '../policy/origin-terms.js'
@@ -12,7 +11,7 @@ import type { Credentials, Lookup } from '../policy/plan.js'
 import type { Reason } from '../policy/reasons.js'
 import { SURROGATE_HEADERS, tagsOf } from '../policy/tags.js'
 import { signatureOf, varyNames } from '../policy/variant.js'
-import { judge, type Refused } from '../policy/verdict.js'
+import { type Candidate, judge, type Refused } from '../policy/verdict.js'
 import { type Entry, type EntryHead, ownCopy, ownText, type StoredBody } from '../store/entry.js'
 import { decode, gzip } from './codec.js'
 import { Turnstile } from './turnstile.js'
@@ -64,7 +63,7 @@ export function isTemplateType(headers: Fields): boolean {
 }
 
 /** Judges a response and, if it may be stored, makes every decision that its headers allow. */
-export function tryDraft({ services, request }: Trip, response: ResponseHead, fetched: Fetched): Draft | Refused {
+export function tryDraft({ services, request }: Trip, response: Candidate, fetched: Fetched): Draft | Refused {
   try {
     return draftEntry(response, fetched)
   } catch (error) {
@@ -73,7 +72,7 @@ export function tryDraft({ services, request }: Trip, response: ResponseHead, fe
   }
 }
 
-function draftEntry(response: ResponseHead, fetched: Fetched): Draft | Refused {
+function draftEntry(response: Candidate, fetched: Fetched): Draft | Refused {
   const { lookup, receivedAt } = fetched
   const verdict = judge(response, lookup, fetched, fetched.credentials)
   if (!verdict.storable) return verdict

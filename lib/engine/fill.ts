@@ -152,7 +152,7 @@ export class Fill {
   }
 
   #renew(entry: Entry, notModified: OriginResponse, fetched: Fetched): Answer {
-    const head = updatedHead(entry, notModified.headers)
+    const head = { ...updatedHead(entry, notModified.headers), refusedAhead: notModified.refusedAhead }
     const draft = tryDraft(this.#visit, head, {
       ...fetched,
       credentials: stricter(entry.terms.filledWith, fetched.credentials),

@@ -105,13 +105,13 @@ export class AppCache {
     const { engine } = this.#core
     // WebSocket libraries send a handshake through the app's middleware.
     if (this.#closed || response.headersSent || Reflect.get(incoming, 'upgrade') === true) return false
-    let app = readAppRequest(incoming, engine.gateway)
+    let app = readAppRequest(incoming, response, engine.gateway)
     if ('request' in app && !isFor(layer, app.request)) return false
     const enclosure = enclosures.get(incoming)
     if (enclosure) {
       // The config's rules have been applied to this request once already.
       if ((layer.rule === undefined && enclosure.engine === engine) || !enclosure.release()) return false
-      app = readAppRequest(incoming, engine.gateway)
+      app = readAppRequest(incoming, response, engine.gateway)
     }
 
     const client = new AppClient(response, this.#report)

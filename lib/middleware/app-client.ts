@@ -3,7 +3,8 @@ import { finished, type Readable } from 'node:stream'
 import type { Reply } from '../engine/reply.js'
 import { discard, type ResponseHead } from '../http/message.js'
 import type { Cancellation } from '../origin/origin.js'
-import { addHeaders, inheritable } from './outer-headers.js'
+import type { Refusal } from '../policy/verdict.js'
+import { addHeaders, inheritable, refusalsAhead } from './outer-headers.js'
 import { ResponseWriter, type Writer } from './outgoing.js'
 import type { Sides } from './sides.js'
 
@@ -44,6 +45,10 @@ export class AppClient implements Writer {
 
   inheritedHeaders(): OutgoingHttpHeaders {
     return inheritable(this.#outer)
+  }
+
+  refusalsAhead(): Refusal[] {
+    return refusalsAhead(this.#outer)
   }
 
   removeHeader(name: string): void {

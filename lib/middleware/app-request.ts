@@ -1,19 +1,22 @@
-import type { IncomingHttpHeaders, IncomingMessage } from 'node:http'
+import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
+import { cookieName, splitCookies } from '../http/cookie.js'
 import type { Fields } from '../http/fields.js'
-import { splitList } from '../http/list.js'
-import { pathOf } from '../http/target.js'
+import { splitList, tokenList } from '../http/list.js'
+import { pathOf, queryOf } from '../http/target.js'
 import { dashed, type Hop } from '../policy/forwarding.js'
 import { type Gateway, isRejection, type Rejection, type Request, readRequest, Sender } from '../policy/request.js'
 import { wireRequest } from './incoming.js'
 
-/** A request with what Express, Connect and cookie-parser add to it. */
+/** A request with what Express, Connect, cookie-parser and session middleware add to it. */
 export interface AppMessage extends IncomingMessage {
   originalUrl?: string
   baseUrl?: string
   app?: { get?(setting: string): unknown; parent?: AppMessage['app'] }
   cookies?: object
   signedCookies?: object
+  session?: object | null
+  sessionID?: string
 }
 
 /** A request to an app, and the engine's reading of it. */
@@ -22,6 +25,9 @@ export interface AppRequest {
   connection: Socket
   request: Request
 }
+
+/** The cache has terms of its own for these, and CORS middleware varies its headers by `Origin`, not the page. */
+const NOT_KEYED_BY_VARY: ReadonlySet<string> = new Set(['accept-encoding', 'authorization', 'cookie', 'origin'])
 
 /**
  * An app decides for itself which proxies to believe, so it gets the headers as they came.
@@ -44,7 +50,11 @@ class AppSender extends Sender {
   }
 }
 
-export function readAppRequest(incoming: AppMessage, gateway: Gateway): AppRequest | Rejection {
+export function readAppRequest(
+  incoming: AppMessage,
+  response: ServerResponse,
+  gateway: Gateway,
+): AppRequest | Rejection {
   const wire = wireRequest(incoming)
   wire.headers = headerLines(incoming)
   const request = readRequest(wire, gateway)
@@ -52,22 +62,32 @@ export function readAppRequest(incoming: AppMessage, gateway: Gateway): AppReque
   const { received, hop } = request.sender
   const told = routeAsTold(received)
   const { host } = incoming.headers
-  const rewritten = rewrittenPath(incoming)
-  const plain = told === undefined && rewritten === undefined && (host ?? hop.host) === hop.host
-  const route = plain ? '' : JSON.stringify([host, told, rewritten])
+  const rewritten = rewrittenUrl(incoming)
+  const varied = variedAhead(response, received)
+  const plain = (told ?? rewritten ?? varied) === undefined && (host ?? hop.host) === hop.host
+  const route = plain ? '' : JSON.stringify([host, told, rewritten, varied])
   request.sender = new AppSender(received, route === hop.route ? hop : { ...hop, route }, gateway)
   return { incoming, connection: incoming.socket, request }
 }
 
-/** Where earlier middleware has sent the request instead. A mount only takes off the start of the path. */
-function rewrittenPath({ url = '/', originalUrl = url, baseUrl = '' }: AppMessage): string | undefined {
+/** Where earlier middleware has sent the request instead. Connect has no `baseUrl`, so there a mount counts as that too. */
+function rewrittenUrl({ url = '/', originalUrl = url, baseUrl = '' }: AppMessage): string | undefined {
   if (url === originalUrl && baseUrl === '') return undefined
   const path = baseUrl + pathOf(url)
+  if (queryOf(url) !== queryOf(originalUrl)) return baseUrl + url
   const original = pathOf(originalUrl)
-  return original.endsWith(path) || `${original}/`.endsWith(path) ? undefined : path
+  return path === original || (baseUrl === original && path === `${original}/`) ? undefined : path
 }
 
-/** Earlier middleware may have changed `headers`. One that it removed still counts, since it may have acted on it. */
+/** The request headers by which earlier middleware says that the response varies, such as the one it took a locale from. */
+function variedAhead(response: ServerResponse, received: Fields): unknown[] | undefined {
+  const vary = response.getHeader('vary')
+  if (vary === undefined) return undefined
+  const names = tokenList(String(vary)).filter((name) => !NOT_KEYED_BY_VARY.has(name) && received.has(name))
+  return names.length === 0 ? undefined : names.map((name) => [name, received.get(name)])
+}
+
+/** Earlier middleware may have changed `headers`. A header or cookie that it removed still counts: it may have acted on it. */
 function headerLines({ headers, rawHeaders }: IncomingMessage): string[] {
   const lines: string[] = []
   for (const name in headers) {
@@ -79,10 +99,18 @@ function headerLines({ headers, rawHeaders }: IncomingMessage): string[] {
   let hosts = 0
   for (let at = 0; at < rawHeaders.length; at += 2) {
     const name = (rawHeaders[at] as string).toLowerCase()
+    const value = rawHeaders[at + 1] as string
     const isSecondHost = name === 'host' && ++hosts > 1
-    if (isSecondHost || (headers[name] === undefined && name[0] !== ':')) lines.push(name, rawHeaders[at + 1] as string)
+    if (isSecondHost || (headers[name] === undefined && name[0] !== ':')) lines.push(name, value)
+    else if (name === 'cookie' && value !== headers.cookie) lines.push(...removedCookies(value, String(headers.cookie)))
   }
   return lines
+}
+
+function removedCookies(sent: string, left: string): string[] {
+  const kept = new Set(splitCookies(left).map(cookieName))
+  const removed = splitCookies(sent).filter((pair) => !kept.has(cookieName(pair)))
+  return removed.length === 0 ? [] : ['cookie', removed.join('; ')]
 }
 
 /** What the headers say of the way that a request came, apart from addresses, which differ for every client. */

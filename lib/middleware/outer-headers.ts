@@ -1,16 +1,25 @@
 import type { OutgoingHttpHeader, OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import { parseCacheControl } from '../http/cache-control.js'
-import { splitList, splitPair } from '../http/list.js'
+import { splitList, splitPair, tokenList } from '../http/list.js'
+import type { Refusal } from '../policy/verdict.js'
 
 /** Headers to which both sides of the cache add. Of any other, the handler's replaces one that was set ahead. */
 const COMBINED: ReadonlySet<string> = new Set(['vary', 'set-cookie', 'link', 'server-timing', 'via', 'cache-status'])
-const REFUSALS = ['no-store', 'private', 'no-cache']
+const REFUSALS: readonly Refusal[] = ['no-store', 'private', 'no-cache']
 const FOR_SHARED_CACHES = ['public', 's-maxage']
 
-function refusalsIn(cacheControl: OutgoingHttpHeader | undefined): string[] {
+function refusalsIn(cacheControl: OutgoingHttpHeader | undefined): Refusal[] {
   if (cacheControl === undefined) return []
   const directives = parseCacheControl(String(cacheControl))
   return REFUSALS.filter((name) => directives.has(name))
+}
+
+/** What the outer headers forbid. The code that set them may know who is asking, where the cache cannot tell. */
+export function refusalsAhead(outer: OutgoingHttpHeaders): Refusal[] {
+  const refusals = ['cache-control', 'cdn-cache-control', 'surrogate-control'].flatMap((name) =>
+    refusalsIn(outer[name]),
+  )
+  return tokenList(outer.vary?.toString()).includes('*') ? [...refusals, 'no-store'] : refusals
 }
 
 /** Those of the outer headers that a handler may read. It must state the others itself, or they would not be stored. */
@@ -48,9 +57,8 @@ function keepRefusals(response: ServerResponse, outer: OutgoingHttpHeader | unde
   const refusals = refusalsIn(outer)
   if (outer === undefined || refusals.length === 0) return
   const stated = splitList(String(response.getHeader('cache-control') ?? ''))
-  const kept = stated.filter(
-    (member) => ![...refusals, ...FOR_SHARED_CACHES].includes(splitPair(member)[0].toLowerCase()),
-  )
+  const dropped = [...refusals, ...FOR_SHARED_CACHES]
+  const kept = stated.filter((member) => !dropped.includes(splitPair(member)[0].toLowerCase()))
   response.setHeader('Cache-Control', refusals.includes('no-store') ? outer : [...refusals, ...kept].join(', '))
   response.removeHeader('CDN-Cache-Control')
   response.removeHeader('Expires')

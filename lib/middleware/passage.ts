@@ -10,6 +10,7 @@ import type { AppClient } from './app-client.js'
 import type { AppRequest } from './app-request.js'
 import type { Capture } from './capture.js'
 import type { Deadlines, Timeouts } from './deadlines.js'
+import { watchSession } from './session.js'
 
 /** What the `middleware()` and `wrap()` of one cache share. */
 export interface AppServices {
@@ -58,8 +59,13 @@ export function answerUnlessReleased(
   capture: Capture,
   handOver: () => void,
 ): Promise<OriginResponse> {
+  const hasChangedSession = watchSession(passage.incoming)
   return new Promise((resolve, reject) => {
-    capture.answer.then(resolve, reject)
+    capture.answer.then((response) => {
+      const refusedAhead = passage.client.refusalsAhead()
+      if (hasChangedSession()) refusedAhead.push('set-cookie')
+      resolve({ ...response, refusedAhead })
+    }, reject)
     enclosures.set(incoming, {
       engine: passage.services.engine,
       release() {

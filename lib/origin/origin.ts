@@ -1,5 +1,6 @@
 import type { Fields } from '../http/fields.js'
 import type { Body, ResponseHead } from '../http/message.js'
+import type { Refusal } from '../policy/verdict.js'
 
 /** Says, once, that nobody is waiting any more. An `AbortController` for each request would cost more than a hit. */
 export class Cancellation {
@@ -51,6 +52,8 @@ export interface OriginResponse extends ResponseHead {
   body: Body
   /** Call it once the body has ended. */
   trailers?: (() => readonly string[]) | undefined
+  /** What code between the cache and the client adds to this response. It counts as if the headers said it. */
+  refusedAhead?: readonly Refusal[] | undefined
 }
 
 /** Where responses come from: a server on the network, or the next handler of an app. */
@@ -64,8 +67,6 @@ export interface Origin {
    * It gives up if the waiter leaves before then.
    */
   fetch(request: OriginRequest, waiter: Waiter): Promise<OriginResponse>
-  /** An origin for one include of a page, where this one can serve only the client's own request. Called once for each include. */
-  forFragment?(): Origin
 }
 
 export class OriginError extends Error {

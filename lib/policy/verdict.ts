@@ -10,6 +10,16 @@ import type { Credentials, Lookup } from './plan.js'
 import type { Reason } from './reasons.js'
 import type { Deadlines, Terms } from './terms.js'
 
+/** `no-cache` comes last: it is the only one that still lets the response be stored. */
+const REFUSALS = ['no-store', 'private', 'set-cookie', 'no-cache'] as const
+
+export type Refusal = (typeof REFUSALS)[number]
+
+/** A response, with the refusals that it will bear by the time that it reaches its client. */
+export interface Candidate extends ResponseHead {
+  refusedAhead?: readonly Refusal[] | undefined
+}
+
 export interface Refused {
   storable: false
   reason: Reason
@@ -42,7 +52,7 @@ export const isNeverStored = (status: number): boolean => NEVER_STORED.has(statu
  * `credentials` are those of every request that had a part in this response.
  */
 export function judge(
-  response: ResponseHead,
+  response: Candidate,
   lookup: Lookup,
   timing: Timing,
   credentials: Credentials,
@@ -67,7 +77,9 @@ export function judge(
   const noCache = refusal === 'no-cache'
   if (noCache) lifetime = { source: lifetime.source === 'none' ? 'none' : 'origin', bornAt: origin.bornAt, length: 0 }
 
-  const forbidsStale = noCache || directives.has('must-revalidate') || directives.has('proxy-revalidate')
+  // A stale window extends a lifetime, so it grants nothing where there is none.
+  const forbidsStale =
+    noCache || lifetime.source === 'none' || directives.has('must-revalidate') || directives.has('proxy-revalidate')
   const stated = statedWindows(directives, forbidsStale)
   const allowsAuthorization = ['public', 's-maxage', 'must-revalidate'].some((name) => directives.has(name))
   const originFresh = origin.lifetime && refusals.length === 0 ? origin.bornAt + origin.lifetime : 0
@@ -80,7 +92,7 @@ export function judge(
   let anonymous: Deadlines
   let explicitUntil: number
   if (credentials === 'none') {
-    const configured = forbidsStale || lifetime.source === 'none' ? undefined : settings
+    const configured = forbidsStale ? undefined : settings
     const whileRevalidating = stated.whileRevalidating ?? configured?.staleWhileRevalidate
     const ifError = stated.ifError ?? configured?.staleIfError
     const builtIn = configured && !directives.has('s-maxage') ? DEFAULT_STALE_IF_ERROR : 0
@@ -107,7 +119,7 @@ export function judge(
     credentialed,
     allowsAuthorization,
     filledWith: credentials,
-    mustRevalidate: forbidsStale || directives.has('s-maxage') || lifetime.source === 'none',
+    mustRevalidate: forbidsStale || directives.has('s-maxage'),
     keepUntil: Math.max(anonymous.whileRevalidating, anonymous.ifError, keptToRevalidate),
   }
   const personalHeaders = namedAsPersonal(directives).add('set-cookie')
@@ -116,17 +128,15 @@ export function judge(
   return { storable: true, terms, lifetime, overruled, personalHeaders, unreusable }
 }
 
-type Refusal = 'no-store' | 'private' | 'set-cookie' | 'no-cache'
-
-/** `no-cache` comes last: it is the only one that still lets the response be stored. */
-function refusalsOf({ headers }: ResponseHead, directives: Directives): Refusal[] {
-  const refusals: Refusal[] = []
-  // RFC 9111 §5.2.2.3: beside must-understand, no-store is meant for caches that do not know the status.
-  if (directives.has('no-store') && !directives.has('must-understand')) refusals.push('no-store')
-  if (isUnqualified(directives.get('private'))) refusals.push('private')
-  if (headers.has('set-cookie')) refusals.push('set-cookie')
-  if (isUnqualified(directives.get('no-cache'))) refusals.push('no-cache')
-  return refusals
+function refusalsOf({ headers, refusedAhead }: Candidate, directives: Directives): Refusal[] {
+  const stated = {
+    // RFC 9111 §5.2.2.3: beside must-understand, no-store is meant for caches that do not know the status.
+    'no-store': directives.has('no-store') && !directives.has('must-understand'),
+    private: isUnqualified(directives.get('private')),
+    'set-cookie': headers.has('set-cookie'),
+    'no-cache': isUnqualified(directives.get('no-cache')),
+  }
+  return REFUSALS.filter((refusal) => stated[refusal] || refusedAhead?.includes(refusal))
 }
 
 /** An argument narrows `private` or `no-cache` only if it is a list of header names, and "true" is not meant as one. */

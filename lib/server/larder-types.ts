@@ -125,14 +125,6 @@ export interface Larder {
   on<Name extends keyof LarderEvents>(name: Name, listener: (event: LarderEvents[Name]) => void): this
 
   /**
-   * Adds a listener for the next event only.
-   *
-   * @example
-   * larder.once('store', ({ url }) => console.log('first entry:', url))
-   */
-  once<Name extends keyof LarderEvents>(name: Name, listener: (event: LarderEvents[Name]) => void): this
-
-  /**
    * Removes a listener.
    *
    * @example

@@ -78,6 +78,79 @@ for (const [name, express] of Object.entries({ 'Express 5': express5, 'Express 4
       t.equal((await get('/a')).detail, 'private')
     })
 
+    await t.test('a refusal made ahead keeps the page out of the cache, unless the rule ignores it', async (t) => {
+      const { app, larder, get, clock } = await start(t)
+      app.use((req, res, next) => {
+        req.user = req.get('x-certificate')
+        if (req.user) res.set(req.get('x-header') ?? 'Cache-Control', req.get('x-value'))
+        next()
+      })
+      const show = (req, res) => res.send(`for ${req.user ?? 'anyone'}`)
+      app.get('/ignoring', larder.middleware({ ttl: '1m', ignore: ['private'] }), show)
+      app.use(larder.middleware({ ttl: '1m', staleWhileRevalidate: '1h' }), show)
+      const ann = (value, header = 'Cache-Control') => ({
+        'x-certificate': 'ann',
+        'x-header': header,
+        'x-value': value,
+      })
+      const refusals = [
+        [ann('private'), 'private'],
+        [ann('no-store'), 'no-store'],
+        [ann('no-cache'), 'no-cache'],
+        [ann('no-store', 'CDN-Cache-Control'), 'no-store'],
+        [ann('*', 'Vary'), 'no-store'],
+      ]
+      for (const [n, [headers, detail]] of refusals.entries()) {
+        t.match(await get(`/${n}`, headers), { text: 'for ann', detail })
+        t.equal((await get(`/${n}`)).text, 'for anyone')
+      }
+      clock.advance('2m')
+      t.match(await get('/0', ann('private')), { text: 'for anyone', detail: 'stale-while-revalidate' })
+      t.equal((await get('/0')).text, 'for anyone', 'nor does a refresh store it')
+      t.match(await get('/ignoring', ann('private')), { stored: true, headers: { 'cache-control': /^private/ } })
+    })
+
+    await t.test('a Vary set ahead tells pages apart', async (t) => {
+      const { app, larder, get } = await start(t)
+      app.use((req, res, next) => {
+        res.vary('X-Account').locals.account = req.get('x-account')
+        next()
+      })
+      app.use(larder.middleware({ ttl: '1m' }), (_req, res) => res.send(`for ${res.locals.account}`))
+      for (const hit of [false, true]) {
+        for (const name of ['ann', 'bob']) t.match(await get('/a', { 'x-account': name }), { hit, text: `for ${name}` })
+      }
+      t.same(await larder.purge({ url: '/a' }), { purged: 2 })
+    })
+
+    await t.test('a cookie that middleware ahead takes out of the header still counts', async (t) => {
+      const { app, larder, get } = await start(t)
+      app.use((req, _res, next) => {
+        req.user = /user=(\w+)/.exec(req.get('cookie'))?.[1]
+        if (req.user) req.headers.cookie = req.headers.cookie.replace(/user=\w+/, '')
+        next()
+      })
+      const show = (req, res) => res.send(`for ${req.user ?? 'anyone'}`)
+      app.get('/stripped', larder.middleware({ ttl: '1m', cookies: 'strip' }), show)
+      app.get('/plain', larder.middleware({ ttl: '1m' }), show)
+      for (const path of ['/stripped', '/plain']) {
+        for (const cookie of ['user=ann', '_ga=1; user=ann']) t.equal((await get(path, { cookie })).text, 'for ann')
+        t.equal((await get(path)).text, 'for anyone')
+      }
+    })
+
+    await t.test('a rewrite to the root, to the end of the path, or of the query is keyed', async (t) => {
+      const { app, larder, get } = await start(t)
+      app.use((req, _res, next) => {
+        req.url = req.get('x-to') ?? req.url
+        next()
+      })
+      app.use(larder.middleware({ ttl: '1m' }), (req, res) => res.send(req.url))
+      for (const to of ['/staff/a', '/', '/a', '/staff/a?user=ann', '/staff/a?user=bob']) {
+        t.equal((await get('/staff/a', { 'x-to': to })).text, to)
+      }
+    })
+
     await t.test('cors and helmet after the cache are stored', async (t) => {
       const { app, larder, get } = await start(t)
       app.use(larder.middleware({ ttl: '1m' }), cors({ origin: true }), helmet(), counter())
@@ -148,6 +221,20 @@ for (const [name, express] of Object.entries({ 'Express 5': express5, 'Express 4
         t.match(await get('/page'), { text: 'for anyone', detail: 'stale-while-revalidate' })
         await refreshed
         t.match(await get('/page'), { text: 'for anyone', hit: true, detail: undefined })
+      })
+
+      await t.test(`${kind} ahead: a page whose handler writes to the session is not stored`, async (t) => {
+        const { app, larder, get } = await start(t)
+        let tokens = 0
+        app.use(sessions(), larder.middleware({ ttl: '1m' }))
+        app.get('/form', (req, res) => {
+          req.session.token ??= ++tokens
+          res.send(`token ${req.session.token}`)
+        })
+        const crowd = await Promise.all([get('/form'), get('/form'), get('/form')])
+        t.same(crowd.map(({ text }) => text).sort(), ['token 1', 'token 2', 'token 3'])
+        t.match(await get('/form'), { text: 'token 4', detail: 'set-cookie' })
+        t.equal((await get('/form', { cookie: cookiesOf(crowd[1]) })).text, crowd[1].text)
       })
 
       await t.test(`${kind} after: a cookie set at the last moment prevents storing`, async (t) => {

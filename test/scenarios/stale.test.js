@@ -42,6 +42,15 @@ t.test('no-cache is revalidated every time, whatever ttl says', async (t) => {
   }
 })
 
+t.test('a stale window with no lifetime grants nothing', async (t) => {
+  const { get, origin } = await scenario(t)
+  const windows = 'stale-while-revalidate=60, stale-if-error=60'
+  origin.answersNext(saying(windows, {}, 'one'), saying(windows, { etag: '"2"' }, 'two'), { status: 500 })
+  t.has(await get('/a'), { text: 'one', stored: false, detail: 'no-lifetime' })
+  t.has(await get('/a'), { text: 'two', hit: false })
+  t.equal((await get('/a')).status, 500)
+})
+
 t.test('inside stale-while-revalidate the old body comes at once, with one refresh behind', async (t) => {
   const { get, origin, clock, next } = await scenario(t, { defaults: { staleWhileRevalidate: '1h' } })
   origin.answers(saying('max-age=1, stale-while-revalidate=60'))

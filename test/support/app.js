@@ -16,7 +16,7 @@ export function openLarder(t, config = {}) {
   const errors = []
   larder.on('error', (error) => errors.push(error))
   t.teardown(() => larder.close())
-  return { larder, clock, errors, engine: core.engine, next: (name) => new Promise((tell) => larder.once(name, tell)) }
+  return { larder, clock, errors, engine: core.engine, next: (name) => new Promise((tell) => larder.on(name, tell)) }
 }
 
 /** The deadlines of handlers are those of the config's origin, which middleware never contacts. */
