@@ -92,7 +92,8 @@ export class Http1Service {
 
   #enqueue(incoming: IncomingMessage, response: ServerResponse, rejection?: Rejection): void {
     const line = this.#lineOf(incoming.socket)
-    if (line.refused) return
+    // After an answer that ends the connection, Node.js goes on reading requests until the socket has closed.
+    if (line.refused || !incoming.socket.writable) return
     const { queue } = line
     queue.push(response)
     response.on('finish', () => this.#advance(incoming.socket, line))
@@ -163,7 +164,7 @@ export class Http1Service {
       return
     }
     const { refused, queue } = this.#lineOf(socket)
-    if (refused) return
+    if (refused || !socket.writable) return
     // Node.js has let go of the socket, and no longer tells an earlier response when to write on.
     const wake = () => queue[0]?.emit('drain')
     socket.on('drain', wake)
