@@ -12,7 +12,7 @@ import { ResponseWriter, type Writer } from './outgoing.js'
 import { Http2Writer } from './outgoing-http2.js'
 import { screen } from './screening.js'
 
-export type Outgoing = ServerResponse | Http2ServerResponse
+type Outgoing = ServerResponse | Http2ServerResponse
 
 export interface ProxyOptions {
   /** Answers `PURGE`, which otherwise goes to the origin like any unknown method. */
@@ -34,13 +34,7 @@ export function writerFor(incoming: Incoming, response: Outgoing): Writer {
     : new ResponseWriter(response as ServerResponse)
 }
 
-/** A handler for `node:http` or `node:http2` that answers from the cache, or else from the network. */
-export function createProxyHandler(engine: Engine, originFor: (rule: Rule) => Origin, options: ProxyOptions = {}) {
-  const serve = createProxy(engine, originFor, options)
-  return (incoming: Incoming, response: Outgoing): void => serve(incoming, writerFor(incoming, response))
-}
-
-/** The same, for a listener that keeps hold of the writer. */
+/** Gives a function that answers a request of `node:http` or `node:http2` from the cache, or else from the network. */
 export function createProxy(engine: Engine, originFor: (rule: Rule) => Origin, { admin, onOwnReply }: ProxyOptions) {
   function own(reply: Reply, incoming: Incoming, request?: Request): Reply {
     onOwnReply?.(reply, incoming, request)

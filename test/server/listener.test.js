@@ -5,7 +5,7 @@ import { setTimeout as pause } from 'node:timers/promises'
 import express from 'express'
 import t from 'tap'
 import { resolveConfig } from '#lib/config/config.js'
-import { createProxyHandler } from '#lib/middleware/proxy.js'
+import { createProxy, writerFor } from '#lib/middleware/proxy.js'
 import { startServer } from '#lib/server/start.js'
 import { createClient } from '../support/client.js'
 import { freePorts } from '../support/command.js'
@@ -161,7 +161,8 @@ t.test('the handler on a server of the user', async (t) => {
   const { server, engine, origin } = await scenario(t)
   const app = express()
   app.use('/json', express.json()).use('/raw', express.raw({ type: '*/*' }))
-  app.use('/:first', createProxyHandler(engine, server.core.originFor))
+  const serve = createProxy(engine, server.core.originFor, {})
+  app.use('/:first', (incoming, response) => serve(incoming, writerFor(incoming, response)))
   const own = createServer({ maxHeaderSize: 65_536 }, app).listen(0, '127.0.0.1')
   t.teardown(() => own.close())
   await once(own, 'listening')
