@@ -12,6 +12,7 @@ import type { Request } from '../policy/request.js'
 import { SURROGATE_HEADERS } from '../policy/tags.js'
 import { ageOf } from '../policy/terms.js'
 import type { Entry, EntryHead } from '../store/entry.js'
+import { lendTo } from '../store/memory/loans.js'
 import { decodeStream } from './codec.js'
 import { type Draft, mayRecode, readyHeaders } from './draft.js'
 import { asDecoded, bytesOf, chooseForm, type Form, lengthOf, tagOf } from './forms.js'
@@ -63,7 +64,10 @@ function deliverAsAsked(visit: Visit, entry: Entry, delivery: Delivery): Reply {
     const ranges = rangesFor(request, whole, length, now)
     if (ranges) {
       const sent = ranges.reduce((sum, { start, end }) => sum + end - start, 0)
-      return { ...partialReply(ranges, whole, length, () => bytesOf(body, ranged)), outcome, saved: saved(sent) }
+      const reply = partialReply(ranges, whole, length, () => bytesOf(body, ranged))
+      // Several ranges are a stream, in which no writer can see the stored bytes.
+      if (!Buffer.isBuffer(reply.body)) lendTo(reply.body, body[ranged] ?? (body.gzip as Buffer))
+      return { ...reply, outcome, saved: saved(sent) }
     }
   }
   if (request.method === 'HEAD') return { status, headers, body: EMPTY_BODY, outcome }

@@ -4,6 +4,7 @@ import type { Fields } from '../http/fields.js'
 import type { Body } from '../http/message.js'
 import type { Request } from '../policy/request.js'
 import type { Entry, StoredBody } from '../store/entry.js'
+import { lendTo } from '../store/memory/loans.js'
 import { decodeStream, gunzipSmall, SMALL_BODY } from './codec.js'
 
 export type Form = 'identity' | 'gzip' | 'br'
@@ -25,7 +26,7 @@ export function bytesOf(body: StoredBody, form: Form): Body {
   const stored = body[form]
   if (stored !== undefined) return stored
   const gzip = body.gzip as Buffer
-  return body.length <= SMALL_BODY ? gunzipSmall(gzip) : decodeStream(gzip, 'gzip')
+  return body.length <= SMALL_BODY ? gunzipSmall(gzip) : lendTo(decodeStream(gzip, 'gzip'), gzip)
 }
 
 /** A stored body under the origin's own `headers`, for a response that can no longer be stored. */

@@ -2,8 +2,9 @@ import assert from 'node:assert/strict'
 import fc from 'fast-check'
 import t from 'tap'
 import { parseEsi } from '#lib/http/esi.js'
+import { fuzzing } from '../support/fuzz.js'
 
-const fuzz = { seed: 7, numRuns: Number(process.env.FUZZ_RUNS ?? 1000) }
+const fuzz = fuzzing(1000)
 const wire = (text) => Buffer.from(text).toString('latin1')
 const parse = (page) => parseEsi(Buffer.from(page, 'latin1'))
 

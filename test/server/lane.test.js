@@ -4,10 +4,10 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import fc from 'fast-check'
 import t from 'tap'
 import { createClock } from '../support/clock.js'
+import { fuzzing } from '../support/fuzz.js'
 import { scenario } from '../support/scenario.js'
 import { until } from '../support/waiting.js'
 
-const RUNS = Number(process.env.FUZZ_RUNS ?? 300)
 const RULES = [
   { path: '/browser', ttl: '1h', browserTtl: '1m' },
   { path: '/moved', ttl: '1h', query: { ignore: ['utm_*'] } },
@@ -174,7 +174,7 @@ t.test('the lane changes no byte of any answer', async (t) => {
     stream,
     fc.tuple(stream, fc.array(fc.nat(), { maxLength: 3 })).map(([list, offsets]) => cut(list.join(''), offsets)),
   )
-  await t.resolves(fc.assert(fc.asyncProperty(pieces, agree), { seed: 6, numRuns: RUNS }), 'generated streams')
+  await t.resolves(fc.assert(fc.asyncProperty(pieces, agree), fuzzing(300)), 'generated streams')
 
   const upload = `POST /write HTTP/1.1\r\nHost: shop.test\r\nContent-Length: ${LOOKS_LIKE_A_REQUEST.length}\r\n\r\n${LOOKS_LIKE_A_REQUEST}`
   const text = get('/small') + upload + get('/strip')
