@@ -93,11 +93,11 @@ export function peakMemory(server) {
   )
 }
 
-/** Fills the cache with every URL of the workload, and lets the server get up to speed. */
+/** Fills the cache with every URL of the workload, and lets the server start its threads or compile its hot code. */
 export async function warmUp(server, workload, folder) {
   await fetchFrom(server.port, workload.path(0), headersOf({}, 0))
   if (workload.distinct > 1) await runWrk(server, writeScript(folder, workload, { once: true }), 120)
-  await runWrk(server, writeScript(folder, workload, { once: false }), 2)
+  await runWrk(server, writeScript(folder, workload, { once: false }), 6)
 }
 
 /** One round of load. Throws unless every sampled answer, the bytes read and the origin's traffic are as they should be. */
