@@ -139,6 +139,32 @@ for (const [name, express] of Object.entries({ 'Express 5': express5, 'Express 4
       }
     })
 
+    await t.test(
+      'a header or cookie that middleware ahead removes as forged finds no entry of its owner',
+      async (t) => {
+        const { app, larder, get } = await start(t)
+        app.use((req, _res, next) => {
+          if (req.get('x-proof')) return next()
+          delete req.headers['x-forwarded-user']
+          delete req.headers['x-tenant']
+          req.headers.cookie &&= 'lang=en'
+          next()
+        })
+        const rules = {
+          'x-forwarded-user': { keyHeaders: ['x-forwarded-user'] },
+          'x-tenant': { key: ({ headers }) => `${headers['x-tenant']}` },
+          cookie: { cookies: { key: ['lang', 'user'] } },
+        }
+        for (const [name, rule] of Object.entries(rules)) {
+          app.get(`/${name}`, larder.middleware({ ttl: '1m', ...rule }), (req, res) => res.send(`for ${req.get(name)}`))
+          const claim = { [name]: 'lang=en; user=ann' }
+          t.match(await get(`/${name}`, { ...claim, 'x-proof': '1' }), { text: /ann/, stored: true })
+          t.notMatch((await get(`/${name}`, claim)).text, /ann/)
+          t.match(await get(`/${name}`, { ...claim, 'x-proof': '1' }), { text: /ann/, hit: true })
+        }
+      },
+    )
+
     await t.test('a rewrite to the root, to the end of the path, or of the query is keyed', async (t) => {
       const { app, larder, get } = await start(t)
       app.use((req, _res, next) => {

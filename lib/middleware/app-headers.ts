@@ -1,0 +1,80 @@
+import type { IncomingHttpHeaders, IncomingMessage } from 'node:http'
+import { cookieName, splitCookies } from '../http/cookie.js'
+import type { Fields } from '../http/fields.js'
+
+export interface AppHeaders {
+  /** As earlier middleware has left them, and then what it removed, which still counts: it may have acted on that. */
+  lines: string[]
+  /**
+   * The names of the headers and cookies that it removed. They belong in the key: one that was removed as forged must
+   * not find the entries of the client that it names.
+   */
+  removed: string[] | undefined
+}
+
+export function readAppHeaders({ headers, rawHeaders }: IncomingMessage): AppHeaders {
+  const lines: string[] = []
+  for (const name in headers) {
+    const value = headers[name]
+    if (value === undefined) continue
+    if (name[0] !== ':') lines.push(name, typeof value === 'string' ? value : String(value))
+    else if (name === ':authority' && headers.host === undefined) lines.push('host', String(value))
+  }
+  const removed: string[] = []
+  let hosts = 0
+  for (let at = 0; at < rawHeaders.length; at += 2) {
+    const name = (rawHeaders[at] as string).toLowerCase()
+    const value = rawHeaders[at + 1] as string
+    const isSecondHost = name === 'host' && ++hosts > 1
+    if (isSecondHost || (headers[name] === undefined && name[0] !== ':')) {
+      lines.push(name, value)
+      removed.push(name)
+    }
+  }
+  const cookies = removedCookies(rawHeaders, headers.cookie)
+  if (cookies.length > 0) {
+    lines.push('cookie', cookies.join('; '))
+    removed.push(...cookies.map((pair) => `cookie ${cookieName(pair)}`))
+  }
+  return { lines, removed: removed.length === 0 ? undefined : removed.sort() }
+}
+
+/** The cookies that were sent and are missing from a `Cookie` header that is still there. */
+function removedCookies(rawHeaders: readonly string[], left: string | undefined): string[] {
+  if (left === undefined) return []
+  const sent = rawHeaders
+    .filter((_text, at) => at % 2 === 1 && rawHeaders[at - 1]?.toLowerCase() === 'cookie')
+    .join('; ')
+  if (sent === left) return []
+  const kept = new Set(splitCookies(String(left)).map(cookieName))
+  return splitCookies(sent).filter((pair) => !kept.has(cookieName(pair)))
+}
+
+type HeaderViews = Pick<IncomingMessage, 'headersDistinct' | 'headers' | 'rawHeaders'>
+
+/** Copies of a message's headers, changed as `before` was changed into `after`. */
+export function changedHeaders(
+  message: Omit<HeaderViews, 'headersDistinct'>,
+  before: Fields,
+  after: Fields,
+): HeaderViews {
+  const changed = new Set([...before.names, ...after.names].filter((name) => before.get(name) !== after.get(name)))
+  const added = after.only(changed)
+  const kept = Object.entries(message.headers).filter(([name]) => !changed.has(name))
+  const headers: IncomingHttpHeaders = { ...Object.fromEntries(kept), ...added.toObject() }
+  const rawHeaders: string[] = []
+  const headersDistinct: Record<string, string[]> = Object.create(null)
+  const copy = (lines: readonly string[], isNew: boolean) => {
+    for (let at = 0; at < lines.length; at += 2) {
+      const [name, value] = [lines[at] as string, lines[at + 1] as string]
+      const lowerName = name.toLowerCase()
+      if (!isNew && changed.has(lowerName)) continue
+      rawHeaders.push(name, value)
+      headersDistinct[lowerName] ??= []
+      headersDistinct[lowerName].push(value)
+    }
+  }
+  copy(message.rawHeaders, false)
+  copy(added.lines, true)
+  return { headersDistinct, headers, rawHeaders }
+}
