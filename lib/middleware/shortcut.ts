@@ -1,4 +1,5 @@
 import type { OutgoingHttpHeader, OutgoingHttpHeaders, ServerResponse } from 'node:http'
+import { VIA } from '../engine/reply.js'
 import { Fields } from '../http/fields.js'
 import { EMPTY_BODY, isSafeMethod } from '../http/message.js'
 import type { OriginRequest, OriginResponse } from '../origin/origin.js'
@@ -34,7 +35,7 @@ export function takeShortcut(passage: Passage, run: () => unknown): Promise<Orig
       const lines = Object.entries(response.getHeaders()).flatMap(([name, value]) => [name, String(value)])
       resolve({ status: Number(status), headers: new Fields(lines), body: EMPTY_BODY })
       for (const name of SURROGATE_HEADERS) response.removeHeader(name)
-      response.appendHeader('Via', '1.1 larder').appendHeader('Cache-Status', formatCacheStatus(outcomeOf(passage)))
+      response.appendHeader('Via', VIA).appendHeader('Cache-Status', formatCacheStatus(outcomeOf(passage)))
       return Reflect.apply(writeHead, response, typeof rest[0] === 'string' ? [status, rest[0]] : [status])
     }
     enclosures.set(incoming, {

@@ -23,10 +23,6 @@ export class Connections {
     socket.on('close', () => this.#sockets.delete(socket))
   }
 
-  get size(): number {
-    return this.#sockets.size
-  }
-
   /** Whether any has bytes that closing it would lose. */
   get sending(): boolean {
     return [...this.#sockets.keys()].some((socket) => (handleOf(socket)?.writeQueueSize ?? 0) > 0)

@@ -1,5 +1,5 @@
 import { createServer, type Server as HttpServer, type ServerOptions } from 'node:http'
-import { Server } from 'node:net'
+import { Server, type Socket } from 'node:net'
 import { setTimeout as pause } from 'node:timers/promises'
 import type { Engine } from '../engine/engine.js'
 import { LARGEST_REQUEST_HEAD } from '../middleware/screening.js'
@@ -27,7 +27,6 @@ export class Listener {
   readonly #http1: Http1Service
   readonly #connections: Connections
   readonly #lane: Lane | undefined
-  #accepted = 0
 
   constructor(front: Front, { patience, certificate, lane }: ListenerOptions) {
     const options: ServerOptions = {
@@ -46,18 +45,13 @@ export class Listener {
     this.server = this.secure?.server ?? createServer(options)
     this.#http1 = new Http1Service(this.server, front, this.secure ? 'secureConnection' : 'connection')
     this.#connections = new Connections(patience.send)
-    this.server.on('connection', (socket) => this.#connections.add(socket))
-    // The listeners above hear of a connection only once the lane has passed it on. The one below hears of all.
-    this.#lane = lane && !certificate ? new Lane(this.server, lane) : undefined
-    this.server.on('connection', (socket) => {
-      this.#accepted++
-      socket.once('close', () => this.#accepted--)
-    })
+    const track = (socket: Socket) => this.#connections.add(socket)
+    if (lane && !certificate) this.#lane = new Lane(this.server, lane, track)
+    else this.server.on('connection', track)
   }
 
   get #busy(): boolean {
-    const laneIsSending = this.#accepted > this.#connections.size
-    return laneIsSending || this.#http1.busy || this.secure?.busy === true || this.#connections.sending
+    return this.#http1.busy || this.secure?.busy === true || this.#connections.sending
   }
 
   /**
@@ -74,7 +68,6 @@ export class Listener {
     await pause(DRAIN_POLL_MS)
     this.#lane?.drain()
     while (performance.now() < deadline && this.#busy) await pause(DRAIN_POLL_MS)
-    this.#lane?.destroy()
     this.#connections.destroy()
     this.server.close()
   }

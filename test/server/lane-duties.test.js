@@ -68,7 +68,7 @@ t.test(
 )
 
 t.test('a client that never reads is dropped, and holds up neither others nor a drain', async (t) => {
-  const { connect, admin, server, laneHits } = await stocked(t, {}, { patience: { send: 1000, idle: 1000 } })
+  const { connect, admin, server, laneHits } = await stocked(t, {}, { patience: { send: 1000 } })
   await admin.post('/warm', {}, '{"urls": ["/large"]}')
   const stuck = connect().pause()
   stuck.write(head('GET /large HTTP/1.1'))

@@ -13,8 +13,8 @@ export class Lane {
   readonly #context: LaneContext
   readonly #connections = new Map<Socket, LaneConnection>()
 
-  /** The server's timeouts must be set already. */
-  constructor(server: Server, engine: Engine) {
+  /** The server's timeouts must be set already. `onSocket` hears of every connection, and `node:http` only of some. */
+  constructor(server: Server, engine: Engine, onSocket: (socket: Socket) => void) {
     const readers = server.listeners('connection')
     this.#server = server
     this.#context = {
@@ -32,7 +32,9 @@ export class Lane {
     }
     Object.assign(server, { pauseOnConnect: true })
     server.removeAllListeners('connection').on('connection', (accepted: Socket) => {
-      if (DirectSocket.canAdopt(accepted)) this.#watch(new LaneConnection(accepted, this.#context))
+      const connection = DirectSocket.canAdopt(accepted) ? new LaneConnection(accepted, this.#context) : undefined
+      onSocket(connection?.socket ?? accepted)
+      if (connection) this.#watch(connection)
       else for (const reader of readers) reader.call(server, accepted.resume())
     })
     server.prependListener('request', ({ socket }: IncomingMessage, response: ServerResponse) => {
@@ -45,10 +47,6 @@ export class Lane {
   drain(): void {
     this.#context.closing = true
     for (const [socket, { introduced }] of this.#connections) if (!introduced) socket.destroySoon()
-  }
-
-  destroy(): void {
-    for (const socket of this.#connections.keys()) socket.destroy()
   }
 
   #watch(connection: LaneConnection): void {
