@@ -13,8 +13,8 @@ const DELEGATED = [
 /** What only Node.js, on behalf of a connection, emits on a response. */
 const CONNECTION_EVENTS: ReadonlySet<unknown> = new Set(['finish', 'prefinish', 'close', 'drain', 'timeout', 'socket'])
 /** State that Node.js itself reads as it writes to the client. */
-const CONNECTION_STATE = ['finished', 'destroyed', '_closed', '_header', 'socket']
-const DERIVED_STATE = ['headersSent', 'writableEnded', 'writableFinished', 'writableNeedDrain', 'writableLength']
+const CONNECTION_STATE = ['finished', 'destroyed', '_closed', '_header', 'socket', 'writableLength']
+const DERIVED_STATE = ['headersSent', 'writableEnded', 'writableFinished', 'writableNeedDrain']
 
 /**
  * Makes the inner side of the client's response act on `capture`, as if the two were one object, while the outer side
