@@ -33,12 +33,14 @@ export function inheritable(outer: OutgoingHttpHeaders): OutgoingHttpHeaders {
 /** Puts the headers of a reply on a response that has `outer` ones already. */
 export function addHeaders(response: ServerResponse, outer: OutgoingHttpHeaders, lines: readonly string[]): void {
   const seen: string[] = []
+  // Looked up once: on a response of Express, each lookup walks the prototypes anew.
+  const { setHeader } = response
   for (let at = 0; at < lines.length; at += 2) {
     const name = lines[at] as string
     const value = lines[at + 1] as string
     const lowerName = name.toLowerCase()
     const adds = seen.includes(lowerName) || (outer[lowerName] !== undefined && COMBINED.has(lowerName))
-    response.setHeader(name, adds ? combined(lowerName, response.getHeader(name), value) : value)
+    setHeader.call(response, name, adds ? combined(lowerName, response.getHeader(name), value) : value)
     seen.push(lowerName)
   }
   if (seen.includes('cache-control') || seen.includes('cdn-cache-control'))
