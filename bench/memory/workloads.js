@@ -68,7 +68,11 @@ export const WORKLOADS = {
   },
   urls: names((name) => ({ path: `/bytes/100/${name}` })),
   'urls-unstorable': names((name) => ({ path: `/bytes/100/${name}`, 'x-reply-cache-control': 'private' })),
-  hosts: names((name, n) => ({ host: `${n}.shop.test`, 'x-padding': name })),
+  // A host is short, so these are also the smallest entries: all heap.
+  hosts: {
+    ...entries('bytes', 100, 32),
+    step: (lab, n) => lab.get('/bytes/100/', { headers: { host: `${n}.shop.test` } }),
+  },
   tags: names((name, n) => ({ path: `/bytes/100/${n}`, 'x-reply-cache-tag': `all,${n},${name}` })),
   'vary-values': names((name, n) => ({ path: `/bytes/100/${n % 1000}`, 'x-reply-vary': 'x-v', 'x-v': name })),
 }
