@@ -4,8 +4,9 @@ import t from 'tap'
 import { createEvictionPolicy } from '#lib/store/eviction/create.js'
 import { Ghosts } from '#lib/store/eviction/ghosts.js'
 import { Evictable } from '#lib/store/eviction/policy.js'
+import { fuzzing } from '../../support/fuzz.js'
 
-const fuzz = { seed: 4, numRuns: Number(process.env.FUZZ_RUNS ?? 300) }
+const fuzz = fuzzing(300)
 
 class Item extends Evictable {
   constructor(key, size = 1) {
