@@ -44,7 +44,7 @@ export interface Fetched extends Timing {
   credentials: Credentials
 }
 
-const SMALLEST_TO_COMPRESS = 512
+export const SMALLEST_TO_COMPRESS = 512
 const NO_LINES: readonly string[] = []
 const ADDED_ON_DELIVERY = new Set([
   'etag',

@@ -45,8 +45,16 @@ function removedCookies(rawHeaders: readonly string[], left: string | undefined)
   const sent = rawHeaders
     .filter((_text, at) => at % 2 === 1 && rawHeaders[at - 1]?.toLowerCase() === 'cookie')
     .join('; ')
-  if (sent === left) return []
-  const kept = new Set(splitCookies(String(left)).map(cookieName))
+  return sent === left ? [] : cookiesMissingFrom(String(left), sent)
+}
+
+/** The names of the cookies that a rule keeps from the handler. */
+export function strippedCookies(received: Fields, forwarded: Fields): string[] {
+  return cookiesMissingFrom(forwarded.get('cookie') ?? '', received.get('cookie') ?? '').map(cookieName)
+}
+
+function cookiesMissingFrom(left: string, sent: string): string[] {
+  const kept = new Set(splitCookies(left).map(cookieName))
   return splitCookies(sent).filter((pair) => !kept.has(cookieName(pair)))
 }
 

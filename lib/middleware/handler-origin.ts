@@ -1,10 +1,9 @@
 import { IncomingMessage, type ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
-import { cookieName, splitCookies } from '../http/cookie.js'
 import { Fields } from '../http/fields.js'
 import type { Origin, OriginRequest, OriginResponse, Waiter } from '../origin/origin.js'
 import { withoutStrippedCookies } from '../policy/cookies.js'
-import { changedHeaders } from './app-headers.js'
+import { changedHeaders, strippedCookies } from './app-headers.js'
 import { withQueryOf } from './app-request.js'
 import { Capture } from './capture.js'
 import { answerUnlessReleased, goesPast, inclusions, type Passage } from './passage.js'
@@ -61,9 +60,7 @@ export class HandlerOrigin implements Origin {
   /** Sends the client what a cache inside the handler answers. */
   #relay(capture: Capture, forwarded: OriginRequest): void {
     const { client, request } = this.#passage
-    const namesIn = (headers: Fields) => splitCookies(headers.get('cookie') ?? '').map(cookieName)
-    const kept = new Set(namesIn(forwarded.headers))
-    const stripped = namesIn(request.sender.received).filter((name) => !kept.has(name))
+    const stripped = strippedCookies(request.sender.received, forwarded.headers)
     client.gone.onCancel(() => capture.socket.destroy())
     capture.answer.then(
       ({ headers, ...rest }) => {

@@ -1,9 +1,8 @@
 import { EventEmitter } from 'node:events'
-import { cookieName, splitCookies } from '../http/cookie.js'
 import type { Fields } from '../http/fields.js'
 import { queryOf } from '../http/target.js'
 import type { OriginRequest } from '../origin/origin.js'
-import { changedHeaders } from './app-headers.js'
+import { changedHeaders, strippedCookies } from './app-headers.js'
 import { type AppMessage, type AppRequest, withQueryOf } from './app-request.js'
 import type { Capture } from './capture.js'
 import type { Sides } from './sides.js'
@@ -42,9 +41,7 @@ function withTarget(incoming: AppMessage, target: string): Record<string, unknow
 
 /** What cookie-parser has made of the cookies that are still there. */
 function withCookies(incoming: AppMessage, received: Fields, forwarded: Fields): Record<string, unknown> {
-  const namesIn = (headers: Fields) => splitCookies(headers.get('cookie') ?? '').map(cookieName)
-  const kept = new Set(namesIn(forwarded))
-  const stripped = new Set(namesIn(received).filter((name) => !kept.has(name)))
+  const stripped = new Set(strippedCookies(received, forwarded))
   const inner: Record<string, unknown> = {}
   for (const key of ['cookies', 'signedCookies'] as const) {
     const parsed = incoming[key]

@@ -11,7 +11,7 @@ import type { Request } from '../../policy/request.js'
 import type { Rule } from '../../policy/rule.js'
 import { gzip } from '../codec.js'
 import { notModified } from '../deliver.js'
-import { isTemplateType } from '../draft.js'
+import { isTemplateType, SMALLEST_TO_COMPRESS } from '../draft.js'
 import { asDecoded } from '../forms.js'
 import { ownReply, type Reply } from '../reply.js'
 import { gather, plainBody } from './gather.js'
@@ -35,7 +35,6 @@ const OF_THE_SHELLS_BYTES: ReadonlySet<string> = new Set([
 ])
 /** A shell too large to store is still assembled, up to this size. */
 const LARGEST_UNSTORED_SHELL = 16 * 1024 * 1024
-const SMALLEST_TO_COMPRESS = 512
 
 const without = (request: Request, names: ReadonlySet<string>): Request => ({
   ...request,
