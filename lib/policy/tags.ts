@@ -1,9 +1,9 @@
+import { createHash } from 'node:crypto'
 import type { Fields } from '../http/fields.js'
 import type { ResponseHead } from '../http/message.js'
 import { foldCase, percentDecode } from '../http/percent.js'
 import { readStringList } from '../http/structured.js'
 import { pathOf } from '../http/target.js'
-import { shortened } from './key.js'
 import { describeResponse } from './lifetime.js'
 import { describeRequest, type Lookup } from './plan.js'
 import type { Rule } from './rule.js'
@@ -17,8 +17,9 @@ export const SURROGATE_HEADERS: ReadonlySet<string> = new Set([
 ])
 
 // A rule's `key` function hides which URLs an entry serves, so purges find such entries by these tags.
-// No header can hold their first character.
-export const keyTag = (customKey: string): string => `\0key ${shortened(customKey)}`
+// No header can hold their first character. A key may hold a credential, and tags are stored, hence the digest.
+export const keyTag = (customKey: string): string =>
+  `\0key ${createHash('sha256').update(customKey).digest('base64url')}`
 export const keyedRuleTag = (rule: Rule): string => `\0rule ${rule.fingerprint}`
 export const isInternalTag = (tag: string): boolean => tag.startsWith('\0')
 

@@ -28,8 +28,11 @@ const LONGEST_STAY_MS = 366 * 24 * 60 * 60 * 1000
 
 const variantSchema = z.tuple([z.array(z.string()), z.string(), z.string().nullable()])
 
+/** A key or a signature can hold a cookie or a credential, so only its digest leaves the process. */
+const concealed = (text: string) => text && digestOf(text)
+
 const variantName = ({ vary, signature, requiredCoding }: Variant) =>
-  JSON.stringify([vary, signature && digestOf(signature), requiredCoding ?? null])
+  JSON.stringify([vary, concealed(signature), requiredCoding ?? null])
 const PLAIN = variantName({ vary: [], signature: '', requiredCoding: undefined })
 
 /** Rules that differ do not displace each other's entries, as they would while a new config reaches a fleet. */
@@ -42,6 +45,19 @@ function suits(query: VariantQuery, name: string): boolean {
   if (vary === undefined) return false
   const variant = { vary, signature: query.signature(vary), requiredCoding: coding ?? undefined }
   return variantName(variant) === name && query.matches(variant)
+}
+
+const withDigests = (entry: Entry): Entry => ({
+  ...entry,
+  key: concealed(entry.key),
+  signature: concealed(entry.signature),
+})
+
+/** A stored entry with the request's own key and signature, if its digests are of those. */
+function restored({ entry, stamp }: Stamped, query: VariantQuery): Stamped | undefined {
+  const own = { ...entry, key: query.key, signature: query.signature(entry.vary) }
+  const isSame = entry.key === concealed(own.key) && entry.signature === concealed(own.signature)
+  return isSame && own.fingerprint === query.fingerprint && query.matches(own) ? { entry: own, stamp } : undefined
 }
 
 /** One tier below memory: entries on a shelf, judged by a purge log. No call rejects. */
@@ -88,7 +104,7 @@ export class Tier {
     }
     let size = 0
     await this.#change(() => {
-      const bytes = encodeEntry({ entry, stamp })
+      const bytes = encodeEntry({ entry: withDigests(entry), stamp })
       size = bytes.length
       this.#queuedBytes += size
       const subject = { host: entry.host, target: entry.target, tags: entry.tags }
@@ -145,9 +161,7 @@ export class Tier {
       .filter(([variant, endsAt]) => now < endsAt && (variant === PLAIN || suits(query, variant)))
       .slice(0, MOST_CANDIDATES)
       .map(([variant]) => (variant === PLAIN ? plain : this.#read({ key, variant }, anew)))
-    return (await Promise.all(reads))
-      .flatMap(({ stamped }) => stamped ?? [])
-      .filter(({ entry }) => entry.key === query.key && entry.fingerprint === query.fingerprint && query.matches(entry))
+    return (await Promise.all(reads)).flatMap(({ stamped }) => (stamped && restored(stamped, query)) ?? [])
   }
 
   #read(address: Address, anew: boolean) {
