@@ -1,6 +1,13 @@
 import t from 'tap'
+import { encodePurge } from '#lib/store/format/purge-format.js'
+import { PurgeLog } from '#lib/store/purge-log.js'
+import { RedisLog } from '#lib/store/redis/redis-log.js'
+import { RedisServer } from '#lib/store/redis/redis-server.js'
+import { Health } from '#lib/store/tiers/health.js'
+import { Journal } from '#lib/store/tiers/journal.js'
 import { createFolder } from '../support/command.js'
 import { needsRedis, startRedis } from '../support/redis.js'
+import { scenario } from '../support/scenario.js'
 import { barrier, until } from '../support/waiting.js'
 import { hard, openCache, url } from './support/entries.js'
 import { actAsOne, startFleet, startNode } from './support/fleet.js'
@@ -102,6 +109,74 @@ test('a purge fails while a connected node has not applied it', async (t, redis)
   const a = await startNode(t, redis.url)
   await redis.send('HSET', 'larder:default:{purges}:state', 'node:stuck', `${Date.now() + 60_000} 0`)
   await t.rejects(a.purge({ all: true }), /it is in the log, but a connected node has not applied it/)
+})
+
+test('a node that reads a long log does not confirm a purge that has moved to a later page', async (t, redis) => {
+  const server = new RedisServer({ url: redis.url, namespace: 'larder', timeout: 10_000 }, 'default')
+  t.teardown(() => server.close())
+  const [writer, reader] = [0, 1].map(() => new RedisLog(server.connection(), server.prefix))
+  const write = (...targets) => writer.exchange({ applied: -1, append: encodePurge(hard(...targets.map(url))) })
+  const learned = []
+  const claims = []
+  async function exchange(request) {
+    const page = await reader.exchange(request)
+    await write()
+    claims.push({ confirmed: writer.settled.position >= 1, applied: learned.includes('/moved') })
+    return page
+  }
+  const learn = ({ selectors }) => learned.push(...selectors.map(({ target }) => target))
+  const follower = { log: new PurgeLog(), learn, startOver() {} }
+  const journal = new Journal({ stored: { exchange }, follower, health: new Health('', {}), deadline: 10_000 })
+  await journal.refresh()
+  await redis.send('HSET', 'larder:default:{purges}:state', 'grace', 0)
+  writer.waiting = 1
+  await write('/moved', ...Array.from({ length: 1500 }, (_, at) => `/${at}`), '/moved')
+  await journal.refresh()
+  await journal.refresh()
+  t.ok(claims.every(({ confirmed, applied }) => applied || !confirmed))
+  t.same(claims.at(-1), { confirmed: true, applied: true })
+})
+
+test('no cookie or credential of a key is written to Redis, and each still finds its own entry', async (t, redis) => {
+  const config = {
+    caches: { default: { redis: { url: redis.url, timeout: '2s' } } },
+    rules: [
+      { path: '/cookie', ttl: '1h', cookies: { key: ['sid'] } },
+      { path: '/header', ttl: '1h', keyHeaders: ['authorization'] },
+      { path: '/function', key: ({ headers }) => headers.cookie ?? '' },
+    ],
+  }
+  const a = await scenario(t, config)
+  const b = await scenario(t, config, a)
+  const [first, second] = [a, b].map(({ engine }) => engine.caches.get('default'))
+  await Promise.all([first.ready(), second.ready()])
+  const headers = { 'cache-control': 'public, max-age=60' }
+  a.origin.answers(({ url }) => ({
+    headers: url === '/vary' ? { ...headers, vary: 'Authorization, Cookie' } : headers,
+  }))
+  const requests = ['SECRET-1', 'SECRET-2'].flatMap((secret) => [
+    ['/cookie', { cookie: `sid=${secret}` }],
+    ['/header', { authorization: secret }],
+    ['/function', { cookie: `sid=${secret}` }],
+    ['/vary', { authorization: secret, cookie: `sid=${secret}` }],
+  ])
+  const texts = (node) => Promise.all(requests.map(async (request) => (await node.get(...request)).text))
+  const stored = await texts(a)
+  await first.backing.flush()
+  t.same([await texts(b), await texts(b), a.origin.count], [stored, stored, requests.length])
+
+  const keys = (await redis.keys()).filter((key) => key.includes(':entry:'))
+  const values = await Promise.all(keys.map((key) => redis.send('HGETALL', key)))
+  t.equal(keys.length, 7)
+  t.notMatch(JSON.stringify([keys, values]), /SECRET/)
+})
+
+test('a node that stops with a purge that Redis never got says so', async (t, redis) => {
+  const store = await openCache(t, { redis: redis.url })
+  await redis.kill()
+  await t.rejects(store.purge(hard(url('/a'))))
+  await store.cache.close()
+  t.match(store.problems.at(-1), /redis tier .* was closed with purges .* purge it again/)
 })
 
 test('Redis and memory return to their baseline, and other keys are left alone', async (t, redis) => {

@@ -7,8 +7,8 @@ import { createFolder, runCommand, startCommand } from '../support/command.js'
 import { startOrigin } from '../support/origin.js'
 import { needsRedis, startRedis } from '../support/redis.js'
 import { until } from '../support/waiting.js'
+import { diskProcessOf, hasEnded, onLinux } from './support/processes.js'
 
-const onLinux = { skip: process.platform === 'linux' ? false : 'it needs /proc' }
 const hasOpenssl = spawnSync('openssl', ['version']).status === 0
 
 async function start(t, origin, cache, { env, ...config } = {}) {
@@ -22,14 +22,6 @@ async function start(t, origin, cache, { env, ...config } = {}) {
 }
 
 const patient = ({ url }) => ({ redis: { url, timeout: '2s' } })
-const childrenOf = (pid) => readFileSync(`/proc/${pid}/task/${pid}/children`, 'latin1').split(' ').filter(Boolean)
-function hasEnded(pid) {
-  try {
-    return /^State:\s+Z/m.test(readFileSync(`/proc/${pid}/status`, 'latin1'))
-  } catch {
-    return true
-  }
-}
 
 /** An origin whose every page is its `version`. */
 async function startVersionedOrigin(t) {
@@ -117,14 +109,14 @@ t.test('kill -9 during disk writes leaves whole entries, and no process', { ...o
   const asked = []
   for (const withItsDiskProcess of [true, false, true]) {
     const node = await start(t, origin, cache)
-    const [diskProcess] = childrenOf(node.child.pid)
+    const diskProcess = diskProcessOf(node.child.pid, cache.disk.path)
     const from = origin.count
     const writers = Array.from({ length: 8 }, async () => {
       for (let count = 0; count < 200; count++) await node.get(asked[asked.push(`/${asked.length}`) - 1])
     })
     const ended = Promise.allSettled(writers)
     await until(() => origin.count > from + 100)
-    if (withItsDiskProcess) process.kill(Number(diskProcess), 'SIGKILL')
+    if (withItsDiskProcess) process.kill(diskProcess, 'SIGKILL')
     await Promise.all([node.stop('SIGKILL'), ended])
     await until(() => hasEnded(diskProcess))
   }
@@ -141,7 +133,7 @@ t.test('a disk that can take no more is a warning, and purges stay final', { ...
   const node = await start(t, origin, cache)
   const old = await node.text('/a')
   await node.purge({ url: '/other' })
-  execFileSync('prlimit', ['--pid', childrenOf(node.child.pid)[0], '--fsize=4096'])
+  execFileSync('prlimit', ['--pid', String(diskProcessOf(node.child.pid, cache.disk.path)), '--fsize=4096'])
   for (let count = 0; count < 10; count++) t.equal((await node.get(`/${count}`)).status, 200)
   await until(() => /disk tier .* is failing/.test(node.stdout + node.stderr))
   await until(async () => (await node.purge({ url: '/a' })) === 200)

@@ -1,7 +1,7 @@
 import type { Database, RootDatabase } from 'lmdb'
 import { matcherFor, type Purge, type Purgeable, type Selector } from '../../policy/purge.js'
 import { MOST_VARIANTS } from '../entry.js'
-import { atMost, ignore } from '../tiers/deadline.js'
+import { ignore, within } from '../tiers/deadline.js'
 import type { Address, Parcel, Shelved } from '../tiers/shelf.js'
 import { BY_END, BY_USE, orderedKey, orderIn, purgeKeys, serialIn, startFor } from './index-keys.js'
 import type { DiskTotals } from './protocol.js'
@@ -27,6 +27,8 @@ const PAGE_BYTES = 4096
 /** Of `size`, for entries. The rest is for the purge log, and for free pages that LMDB cannot use again yet. */
 const ENTRY_SHARE = 0.85
 const BATCH = 500
+/** Of purges that have answered. What any further ones leave is hidden by the log, and is evicted in time. */
+const MOST_IN_BACKGROUND = 8
 /** A purge answers after this long, with the count so far. The log hides the rest while they are being removed. */
 const LONGEST_COUNT_MS = 2000
 
@@ -41,6 +43,8 @@ export class DiskEntries {
   readonly #counters: Database<Counters, string>
   readonly #room: number
   #evictions = 0
+  #reclaiming = 0
+  #inBackground = 0
 
   constructor(root: RootDatabase, size: number) {
     this.#root = root
@@ -107,21 +111,35 @@ export class DiskEntries {
   /** Counts the entries that the purge names and, unless it is soft, removes them. */
   async reclaim({ selectors, soft }: Purge): Promise<number> {
     const found = new Set<number>()
+    const stop = new AbortController()
+    this.#reclaiming++
     // Finding is ten times quicker than removing, so it comes first.
-    const work = async () => {
-      await this.#find(selectors, found)
-      const serials = soft ? [] : [...found]
-      for (let from = 0; from < serials.length; from += BATCH) {
-        await this.#change((counters) => {
-          for (const serial of serials.slice(from, from + BATCH)) this.#delete(serial, counters)
-        })
-      }
-    }
-    await atMost(LONGEST_COUNT_MS, work())
+    const work = this.#find(selectors, found, stop.signal)
+      .then(() => (soft ? undefined : this.#deleteAll([...found], stop.signal)))
+      .catch(ignore)
+      .then(() => this.#reclaiming--)
+    await within(LONGEST_COUNT_MS, work).catch(() => {
+      if (soft || this.#inBackground >= MOST_IN_BACKGROUND) return stop.abort()
+      this.#inBackground++
+      void work.then(() => this.#inBackground--)
+    })
     return found.size
   }
 
-  async #find(selectors: Selector[], found: Set<number>): Promise<void> {
+  /** Purges divide one batch between them, so that however many there are, the log's next write does not wait long. */
+  get #share(): number {
+    return Math.ceil(BATCH / this.#reclaiming)
+  }
+
+  async #deleteAll(serials: number[], stop: AbortSignal): Promise<void> {
+    while (serials.length > 0 && !stop.aborted) {
+      await this.#change((counters) => {
+        for (const serial of serials.splice(-this.#share)) this.#delete(serial, counters)
+      })
+    }
+  }
+
+  async #find(selectors: Selector[], found: Set<number>, stop: AbortSignal): Promise<void> {
     // A transaction, so that it comes after the writes that were asked for before it.
     const { turn } = await this.#root.transaction(() => this.#readCounters())
     let steps = 0
@@ -130,7 +148,10 @@ export class DiskEntries {
       for (const serial of this.#serialsUnder(startFor(selector))) {
         const label = serial <= turn ? this.#labels.get(serial) : undefined
         if (label && matches(label)) found.add(serial)
-        if (++steps % BATCH === 0) await new Promise(setImmediate)
+        if (++steps < this.#share) continue
+        steps = 0
+        await new Promise(setImmediate)
+        if (stop.aborted) return
       }
     }
   }
@@ -206,9 +227,10 @@ export class DiskEntries {
   /** Holds no cursor between batches, so the database may change meanwhile. */
   *#serialsUnder(prefix: Buffer): Generator<number> {
     for (let start = prefix; ; ) {
-      const keys = this.#keysUnder(prefix, start, BATCH)
+      const limit = this.#share
+      const keys = this.#keysUnder(prefix, start, limit)
       yield* keys.map(serialIn)
-      const last = keys[BATCH - 1]
+      const last = keys[limit - 1]
       if (last === undefined) return
       start = Buffer.concat([last, Buffer.of(0)])
     }

@@ -1,4 +1,5 @@
 // The process that holds the database open. DiskStore starts it, and it ends when that goes away.
+import { Worker } from 'node:worker_threads'
 import { open } from 'lmdb'
 import { atMost, ignore } from '../tiers/deadline.js'
 import { messageOf } from '../tiers/health.js'
@@ -74,6 +75,7 @@ async function end(): Promise<void> {
 
 process.on('message', async (call: Call) => process.send?.(await answer(call), undefined, undefined, ignore))
 process.on('disconnect', end)
+new Worker(new URL('./watchdog.js', import.meta.url)).on('error', ignore).unref()
 // A failed commit also rejects promises that are LMDB's own.
 process.on('unhandledRejection', ignore)
 // A signal to the whole group is for the parent, which has writes to finish first.

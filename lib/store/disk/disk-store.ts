@@ -1,16 +1,18 @@
 import { type ChildProcess, fork } from 'node:child_process'
 import { once } from 'node:events'
+import type { Socket } from 'node:net'
 import type { Purge } from '../../policy/purge.js'
 import type { TierUsage } from '../backing.js'
 import { atMost, ignore } from '../tiers/deadline.js'
 import type { Address, Parcel, Shelf, Shelved } from '../tiers/shelf.js'
 import type { Exchange, LogPage, StoredLog } from '../tiers/stored-log.js'
-import { databaseFolder, prepareFolder } from './folder.js'
+import { Calls } from './calls.js'
+import { databaseFolder, discardFolder, prepareFolder } from './folder.js'
 import type { Answer, DiskTotals, Fault, Input, Operations, Output } from './protocol.js'
 
-interface Pending {
-  resolve(output: unknown): void
-  reject(error: Error): void
+interface Running {
+  child: ChildProcess
+  calls: Calls
 }
 
 export interface DiskHost {
@@ -21,7 +23,8 @@ export interface DiskHost {
 const SWEEP_EVERY_MS = 1000
 const RESTART_AFTER_MS = 1000
 const EXIT_MS = 2000
-const PENDING_LIMITS = { calls: 50_000, bytes: 256 * 1024 * 1024 }
+/** A process that leaves a call unanswered for so many seconds is stuck, and is replaced. */
+const STUCK_AFTER = 15
 const CRASHES = new Set(['SIGBUS', 'SIGSEGV', 'SIGABRT', 'SIGILL', 'SIGFPE', 'SIGTRAP'])
 
 /**
@@ -31,11 +34,8 @@ const CRASHES = new Set(['SIGBUS', 'SIGSEGV', 'SIGABRT', 'SIGILL', 'SIGFPE', 'SI
 export class DiskStore implements Shelf, StoredLog {
   readonly #settings: { path: string; size: number }
   readonly #host: DiskHost
-  readonly #pending = new Map<number, Pending>()
   readonly #sweeper: NodeJS.Timeout
-  #pendingBytes = 0
-  #serial = 0
-  #process: Promise<ChildProcess> | undefined
+  #process: Promise<Running> | undefined
   #restartAt = 0
   #failure: unknown
   /** The identity of a database that must not be opened again. */
@@ -46,7 +46,10 @@ export class DiskStore implements Shelf, StoredLog {
   constructor(settings: { path: string; size: number }, host: DiskHost) {
     this.#settings = settings
     this.#host = host
-    this.#sweeper = setInterval(() => void this.sweep(), SWEEP_EVERY_MS).unref()
+    this.#sweeper = setInterval(() => {
+      void this.sweep()
+      this.#process?.then(({ child, calls }) => calls.tick() >= STUCK_AFTER && child.kill('SIGKILL'), ignore)
+    }, SWEEP_EVERY_MS).unref()
   }
 
   get(address: Address): Promise<Shelved> {
@@ -78,6 +81,10 @@ export class DiskStore implements Shelf, StoredLog {
     return this.#call('forget', null)
   }
 
+  abandon(): Promise<void> {
+    return discardFolder(this.#settings.path)
+  }
+
   /** Frees what has ended. It runs every second by itself. */
   sweep(): Promise<unknown> {
     this.#sweeping ??= this.#call('sweep', this.#host.now())
@@ -96,7 +103,7 @@ export class DiskStore implements Shelf, StoredLog {
     clearInterval(this.#sweeper)
     const running = this.#process
     this.#stop(new Error('the cache is closed'), Number.POSITIVE_INFINITY)
-    const child = await running?.catch(ignore)
+    const child = (await running?.catch(ignore))?.child
     if (child === undefined || child.exitCode !== null || child.signalCode !== null) return
     const exited = once(child, 'exit')
     if (child.connected) child.disconnect()
@@ -106,26 +113,12 @@ export class DiskStore implements Shelf, StoredLog {
 
   async #call<Name extends keyof Operations>(name: Name, input: Input<Name>, bytes = 0): Promise<Output<Name>> {
     const running = this.#running()
-    const child = await running
+    const { calls } = await running
     if (this.#process !== running) throw this.#failure
-    if (this.#pending.size >= PENDING_LIMITS.calls || this.#pendingBytes >= PENDING_LIMITS.bytes)
-      throw new Error('the disk is too far behind')
-    const id = ++this.#serial
-    this.#pendingBytes += bytes
-    try {
-      const output = await new Promise((resolve, reject) => {
-        this.#pending.set(id, { resolve, reject })
-        // A message that cannot be sent means an exit, which rejects the call with its cause.
-        child.send({ id, name, input }, ignore)
-      })
-      return output as Output<Name>
-    } finally {
-      this.#pending.delete(id)
-      this.#pendingBytes -= bytes
-    }
+    return (await calls.make(name, input, bytes)) as Output<Name>
   }
 
-  #running(): Promise<ChildProcess> {
+  #running(): Promise<Running> {
     if (this.#process) return this.#process
     if (performance.now() < this.#restartAt) return Promise.reject(this.#failure)
     const started = this.#start((error, restartAfter) => this.#process === started && this.#stop(error, restartAfter))
@@ -134,7 +127,7 @@ export class DiskStore implements Shelf, StoredLog {
     return started
   }
 
-  async #start(onEnd: (error: Error, restartAfter: number) => void): Promise<ChildProcess> {
+  async #start(onEnd: (error: Error, restartAfter: number) => void): Promise<Running> {
     const { path, size } = this.#settings
     const wasDamaged = this.#damaged !== undefined
     const identity = await prepareFolder(path, this.#damaged)
@@ -144,13 +137,17 @@ export class DiskStore implements Shelf, StoredLog {
       execArgv: [],
       env: { ...process.env, NODE_OPTIONS: undefined },
       serialization: 'advanced',
-      stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
+      // Its watchdog waits for the pipe to close.
+      stdio: ['pipe', 'ignore', 'ignore', 'ipc'],
     })
+    // A message that cannot be sent means an exit, which rejects the call with its cause.
+    const calls = new Calls((call) => child.send(call, ignore))
     let ended = false
     const end = (reason: string, fault?: Fault) => {
       if (ended) return
       ended = true
       if (child.connected) child.disconnect()
+      child.stdin?.destroy()
       const error = new Error(reason)
       if (fault === 'damaged') {
         this.#damaged = identity
@@ -161,7 +158,7 @@ export class DiskStore implements Shelf, StoredLog {
     }
     child.on('message', (answer: Answer) => {
       if ('error' in answer && answer.fault) end(answer.error, answer.fault)
-      else this.#receive(answer)
+      else this.#receive(answer, calls)
     })
     child.on('error', (error) => end(error.message))
     child.on('exit', (code, signal) => {
@@ -169,11 +166,13 @@ export class DiskStore implements Shelf, StoredLog {
     })
     child.unref()
     child.channel?.unref()
-    return child
+    const pipe = child.stdin as Socket | null
+    pipe?.on('error', ignore).unref()
+    return { child, calls }
   }
 
-  #receive(answer: Answer): void {
-    const pending = this.#pending.get(answer.id)
+  #receive(answer: Answer, calls: Calls): void {
+    const pending = calls.take(answer.id)
     if ('error' in answer) {
       pending?.reject(new Error(answer.error))
       return
@@ -183,9 +182,9 @@ export class DiskStore implements Shelf, StoredLog {
   }
 
   #stop(error: Error, restartAfter: number): void {
+    this.#process?.then(({ calls }) => calls.rejectAll(error), ignore)
     this.#process = undefined
     this.#failure = error
     this.#restartAt = performance.now() + restartAfter
-    for (const pending of this.#pending.values()) pending.reject(error)
   }
 }

@@ -17,11 +17,15 @@ export function identityOf(folder: string): string | undefined {
   }
 }
 
+/** Puts the database out of use at once. Its files are deleted at the next opening. */
+export function discardFolder(path: string): Promise<void> {
+  return rename(databaseFolder(path), join(path, DISCARDED + randomUUID()))
+}
+
 /** Makes the database's folder and gives its identity. One that is still the `damaged` one is thrown away first. */
 export async function prepareFolder(path: string, damaged: string | undefined): Promise<string> {
   const folder = databaseFolder(path)
-  if (damaged !== undefined && identityOf(folder) === damaged)
-    await rename(folder, join(path, DISCARDED + randomUUID()))
+  if (damaged !== undefined && identityOf(folder) === damaged) await discardFolder(path)
   await mkdir(folder, { recursive: true, mode: 0o700 })
   try {
     writeFileSync(join(folder, 'identity'), randomUUID(), { flag: 'wx' })

@@ -17,6 +17,7 @@ export const MEMBERSHIP_MS = TRUST_MS + 250
 const EXCHANGE = `
 local state, log, bell = KEYS[1], KEYS[2], KEYS[3]
 local node, seen_epoch, seen, new_epoch, waiting = 'node:' .. ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4], ARGV[5] == '1'
+local applied = tonumber(ARGV[6])
 local function whole(number) return string.format('%d', number) end
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
@@ -40,15 +41,15 @@ end
 if epoch ~= seen_epoch then
   -- The nodes of an earlier epoch are not on the list, and may go on trusting what they hold.
   if seen_epoch ~= '' then grace = ${MEMBERSHIP_MS} end
-  seen = -1
+  seen, applied = -1, -1
 end
-redis.call('HSET', state, node, whole(now + ${MEMBERSHIP_MS}) .. ' ' .. whole(seen))
+redis.call('HSET', state, node, whole(now + ${MEMBERSHIP_MS}) .. ' ' .. whole(applied))
 
-for at = 6, #ARGV do
+for at = 7, #ARGV do
   head = head + 1
   bytes = bytes + redis.call('ZADD', log, whole(head), ARGV[at]) * #ARGV[at]
 end
-if #ARGV > 5 then
+if #ARGV > 6 then
   for left = redis.call('ZCARD', log), 2, -1 do
     if left <= ${LOG_LIMITS.records} and bytes <= ${LOG_LIMITS.bytes} then break end
     local oldest = redis.call('ZPOPMIN', log)
@@ -98,10 +99,10 @@ export class RedisLog implements StoredLog {
     this.#keys = [`${tagged}state`, `${tagged}log`, this.bell]
   }
 
-  async exchange({ seen, append }: Exchange): Promise<LogPage> {
+  async exchange({ seen, applied, append }: Exchange): Promise<LogPage> {
     const askedAt = { steady: performance.now(), wall: Date.now() }
     const values = [this.#node, seen?.epoch ?? '', seen?.position ?? 0, randomUUID(), this.waiting > 0 ? 1 : 0]
-    const reply = await this.#connection.run(EXCHANGE, this.#keys, [...values, ...append])
+    const reply = await this.#connection.run(EXCHANGE, this.#keys, [...values, applied, ...append])
     const [name, horizon, head, settled, flat] = reply as Reply
     const epoch = String(name)
     const records: LogPage['records'] = []

@@ -82,6 +82,11 @@ export class Health {
     )
   }
 
+  /** `predicate` follows the tier's name. */
+  warn(predicate: string): void {
+    this.#reporter.onProblem(new Error(`${this.#label} ${predicate}`))
+  }
+
   close(): void {
     this.#closed = true
   }

@@ -58,6 +58,7 @@ export class Journal implements Ledger {
   #stamp: Stamp | undefined
   /** Records up to here are older than anything that the process holds, and must all be read before a tier is. */
   #history = 0
+  #applied = -1
   #outbox = new Set<string>()
   #outboxBytes = 0
   /** The position in the process's own log after which purges may be missing from the mirror. */
@@ -112,6 +113,14 @@ export class Journal implements Ledger {
     if (this.#unrecordedSince !== undefined) await atMost(CLOSE_MS, this.refresh())
     this.#closed = true
     clearTimeout(this.#retry)
+    if (this.#unrecordedSince !== undefined) await this.#giveUp()
+  }
+
+  async #giveUp(): Promise<void> {
+    const { stored, health } = this.#options
+    const emptied = stored.abandon && (await within(CLOSE_MS, stored.abandon()).then(() => true, ignore))
+    const result = emptied ? 'It has been emptied instead.' : 'What they named may come back: purge it again.'
+    health.warn(`was closed with purges or invalidations that it had not confirmed. ${result}`)
   }
 
   #post(records: Iterable<string>): void {
@@ -138,12 +147,12 @@ export class Journal implements Ledger {
     let append = this.#takeOutbox()
     this.#outboxSince = undefined
     try {
-      let page = await within(deadline, stored.exchange({ seen: this.#stamp, append }))
+      let page = await within(deadline, stored.exchange({ seen: this.#stamp, applied: this.#applied, append }))
       let own = { epoch: page.epoch, after: page.head - append.length, upTo: page.head }
       append = []
       let stamp = this.#read(page, own)
       while (page.upTo < page.head) {
-        page = await within(deadline, stored.exchange({ seen: stamp, append }))
+        page = await within(deadline, stored.exchange({ seen: stamp, applied: this.#applied, append }))
         if (page.epoch !== own.epoch) own = { epoch: page.epoch, after: 0, upTo: 0 }
         stamp = this.#read(page, own)
       }
@@ -167,6 +176,7 @@ export class Journal implements Ledger {
     if (page.epoch !== this.#stamp?.epoch || this.#stamp.position < page.horizon) {
       follower.startOver()
       this.#history = page.head
+      this.#applied = -1
       this.#mirror = new PurgeLog(MIRROR_LIMITS)
       this.#mirror.forgetUpTo(page.horizon)
     }
@@ -177,6 +187,7 @@ export class Journal implements Ledger {
       if (position > this.#history && (position <= own.after || position > own.upTo)) news.push(purge)
     }
     for (const purge of merged(news)) follower.learn(purge)
+    if (page.upTo === page.head) this.#applied = page.head
     this.#stamp = { epoch: page.epoch, position: page.upTo }
     return this.#stamp
   }

@@ -7,6 +7,11 @@ export const RECORDS_IN_A_PAGE = 1000
 export interface Exchange {
   /** How far the caller has read. */
   seen: Stamp | undefined
+  /**
+   * The position up to which the caller has applied every purge; -1 if there is none in the epoch of `seen`. Between two
+   * pages it is behind `seen`, since a purge that was repeated has moved from its place to the end of the log.
+   */
+  applied: number
   /** Records to add first, at consecutive positions that end at the page's `head`. */
   append: string[]
 }
@@ -25,4 +30,6 @@ export interface LogPage {
 export interface StoredLog {
   /** What it appends is durable by the time that it resolves. */
   exchange(exchange: Exchange): Promise<LogPage>
+  /** Voids the log and its entries by other means, when the process is ending with purges that it could not write. */
+  abandon?(): Promise<void>
 }
