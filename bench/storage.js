@@ -160,6 +160,7 @@ const BENCHMARKS = {
       for (let from = held; from < entries; from += 2000) {
         const count = Math.min(2000, entries - from)
         await Promise.all(Array.from({ length: count }, (_, at) => cache.backing.write(entryAt(from + at))))
+        if (cache.usage().disk.errors > 0) throw new Error(`The disk fell behind after ${from} entries.`)
       }
     })
     const file = statSync(join(disk.path, 'larder-1', 'data.mdb')).size
