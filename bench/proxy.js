@@ -1,5 +1,5 @@
 // Larder, nginx and Varnish in front of one origin, on loopback. docs/performance.md describes the method.
-// node bench/proxy.js [--rounds 5] [--seconds 3] [--servers larder,nginx,varnish] [workload ...]
+// node bench/proxy.js [--rounds 5] [--seconds 2] [--servers larder,nginx,varnish] [workload ...]
 import { execFileSync } from 'node:child_process'
 import { chmodSync, existsSync, mkdtempSync, rmSync, statfsSync } from 'node:fs'
 import { tmpdir } from 'node:os'
@@ -13,7 +13,7 @@ const { values: flags, positionals: chosen } = parseArgs({
   allowPositionals: true,
   options: {
     rounds: { type: 'string', default: '5' },
-    seconds: { type: 'string', default: '3' },
+    seconds: { type: 'string', default: '2' },
     servers: { type: 'string', default: 'larder,nginx,varnish' },
   },
 })

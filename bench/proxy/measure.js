@@ -33,7 +33,10 @@ async function originRequests(origin) {
   return Number(/\d+ \d+ (\d+)/.exec(body)[1])
 }
 
-/** Writes the script that has wrk send the workload's requests. With `once`, it stops when each has been answered. */
+/**
+ * Writes the script that has wrk send the workload's requests. With `once`, it stops when each has been answered.
+ * Without a `request` function, wrk runs no Lua for each request.
+ */
 function writeScript(folder, workload, { once }) {
   const { distinct = 1, stride = 1, unique } = workload
   const requests = Array.from({ length: distinct }, (_, turn) => {
@@ -47,10 +50,14 @@ function writeScript(folder, workload, { once }) {
     function init()
       for text in io.open("${folder}/requests"):read("*a"):gmatch("%Z+") do requests[#requests + 1] = text end
     end
-    function request()
-      turn = turn + 1
-      return ${unique ? '(requests[1]:gsub("@", turn))' : 'requests[turn % #requests + 1]'}
-    end
+    ${
+      distinct === 1 && !unique
+        ? 'wrk.init = function() init(); wrk.request = function() return requests[1] end end'
+        : `function request()
+            turn = turn + 1
+            return ${unique ? '(requests[1]:gsub("@", turn))' : 'requests[turn % #requests + 1]'}
+          end`
+    }
     ${once ? `function response() answers = answers + 1; if answers > ${distinct + 2 * CONNECTIONS} then os.exit(0) end end` : ''}
     function done(summary, latency)
       local e = summary.errors

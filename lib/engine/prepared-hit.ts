@@ -46,7 +46,7 @@ export function prepareHit(reading: Reading, slot: Slot, now: number): PreparedH
   noteUse(reading, slot, now)
   const outcome = { ttl: secondsLeft(terms, lookup.credentials, now), detail: undefined, tier: 'memory' }
   const lifetime = browserLifetime ? asText(browserLifetimeLines(browserLifetime, terms, now)) : ''
-  const moment = `${lifetime}Age: ${ageOf(terms, now)}\r\nVia: ${VIA}\r\nCache-Status: ${formatCacheStatus(outcome)}\r\n`
+  const moment = lifetime + momentOf(ageOf(terms, now), outcome)
   return {
     status: unchanged ? 304 : entry.status,
     head,
@@ -55,6 +55,19 @@ export function prepareHit(reading: Reading, slot: Slot, now: number): PreparedH
     outcome,
     saved: unchanged ? 0 : body.length,
   }
+}
+
+/** Direct-mapped by age: the entries that are asked for most share a few of these in any second. */
+const moments = Array.from({ length: 256 }, () => ({ age: -1, ttl: 0, text: '' }))
+
+function momentOf(age: number, outcome: { ttl: number }): string {
+  const moment = moments[age % moments.length] as (typeof moments)[number]
+  if (moment.age !== age || moment.ttl !== outcome.ttl) {
+    moment.age = age
+    moment.ttl = outcome.ttl
+    moment.text = `Age: ${age}\r\nVia: ${VIA}\r\nCache-Status: ${formatCacheStatus(outcome)}\r\n`
+  }
+  return moment.text
 }
 
 function headOf(slot: Slot, memory: MemoryStore, form: Form, unchanged: boolean): string {

@@ -50,7 +50,8 @@ export class Pattern {
   test(folded: string): boolean {
     const { prefix } = this
     if (this.#shape === 'literal') return folded === prefix
-    if (!folded.startsWith(prefix)) return false
+    // V8 compares whole strings at once, but `startsWith` one character at a time.
+    if (folded.slice(0, prefix.length) !== prefix) return false
     if (this.#shape === 'folder') return folded.length === prefix.length || folded.charCodeAt(prefix.length) === SLASH
     for (const pieces of this.#forms) if (matches(pieces, folded)) return true
     return false
