@@ -124,9 +124,11 @@ export async function measure(server, workload, { folder, origin, seconds }) {
   const cpu = sumOverTree(server.pid, cpuMicroseconds) - cpuBefore
   const fetches = (await originRequests(origin)) - fetchesBefore - 1
 
-  const headBytes = bytes / requests - (workload.status === 200 ? BODIES[workload.body].length : 0)
+  const bodyBytes = workload.status === 200 ? BODIES[workload.body].length : 0
+  // Each connection may have been part of the way through one more answer.
+  const rightSize = bytes > requests * (bodyBytes + 100) && bytes < (requests + CONNECTIONS) * (bodyBytes + 900)
   const fetchedAsExpected = workload.fetches === 'all' ? fetches >= requests : fetches === 0
-  if (errors > 0 || !fetchedAsExpected || headBytes < 100 || headBytes > 900) {
+  if (errors > 0 || !fetchedAsExpected || !rightSize) {
     throw new Error(
       `${server.name}, ${workload.title}: ${errors} errors and ${fetches} fetches in ${requests} requests of ${bytes} bytes`,
     )

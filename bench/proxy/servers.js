@@ -63,7 +63,7 @@ function nginx({ folder, port, originPort }) {
     server {
       listen 127.0.0.1:${port};
       proxy_http_version 1.1; proxy_set_header Connection ""; proxy_cache cache;
-      location = /large.html { sendfile on; tcp_nopush on; ${cached} }
+      location = /large.html { sendfile on; ${cached} }
       location /private/ { proxy_cache off; proxy_pass http://origin; }
       ${['/assets/', ...sections(SECTIONS)].map((prefix) => `location ${prefix} { ${cached} }`).join('\n')}
     }`,
