@@ -148,7 +148,7 @@ export function withBody(draft: Draft, body: StoredBody): Entry {
 type Packed = StoredBody | 'too-large' | 'undecodable'
 
 /** The fill budget counts bytes as they came. Each of these may grow to a whole entry, so only a few do at once. */
-const decoding = new Turnstile(4)
+const decoding = new Turnstile(2)
 
 /** Turns the complete bytes that came into the forms to store. */
 export function packBody(draft: Draft, bytes: Buffer, limit: number): Promise<Packed> {
