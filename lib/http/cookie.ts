@@ -12,3 +12,16 @@ export function splitCookies(value: string): string[] {
 export function cookieName(pair: string): string {
   return trimSpace(splitPair(pair)[0])
 }
+
+/**
+ * The name in a cookie pair or a `Set-Cookie`, fit for a log or a page. Of a cookie that has no name, browsers send just
+ * the value, which may end in the "=" of base64. A very long name may hold a secret too.
+ */
+export function safeCookieName(pair: string): string {
+  return /^[^=;]{1,128}=[^=]/.test(pair) ? cookieName(pair) : '(unnamed)'
+}
+
+/** The names in a `Cookie` header, fit for a log or a page. */
+export function safeCookieNames(header: string | undefined): string[] {
+  return header === undefined ? [] : splitCookies(header).map(safeCookieName)
+}
