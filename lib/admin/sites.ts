@@ -3,7 +3,7 @@ import { Fields } from '../http/fields.js'
 import { canonicalHost, foldedPath, type UrlParts } from '../http/target.js'
 import type { Request } from '../policy/request.js'
 import type { RuleSet } from '../policy/rule-set.js'
-import { ownText } from '../store/entry.js'
+import { ownText } from '../store/own-copy.js'
 
 /** All of a visitor's way in that is part of the key. */
 export interface Site {

@@ -1,4 +1,3 @@
-import { AcceptedCodings } from '../http/coding.js'
 import { CONDITIONS_AND_RANGE } from '../http/conditional.js'
 import type { OriginRequest } from '../origin/origin.js'
 import { SURROGATE_NAME } from '../policy/origin-terms.js'
@@ -26,7 +25,7 @@ export function verbatimRequest(lookup: Lookup, method: string): OriginRequest {
  * takes gzip, so that an answer that cannot be stored can go to it unchanged.
  */
 export function plainRequest(lookup: Lookup, method: string): OriginRequest {
-  const coding = AcceptedCodings.of(lookup.request.sender.received).choose(false)
+  const coding = lookup.request.sender.traits.accepted.choose(false)
   const headers = forwardedUnder(lookup)
     .without(REPLACED_IN_A_FILL)
     .plus(['Accept-Encoding', coding, 'Surrogate-Capability', surrogateCapability(lookup.rule)])

@@ -1,11 +1,12 @@
 import { STATUS_CODES } from 'node:http'
+import { formatLines } from '../http/head.js'
 import { EMPTY_BODY } from '../http/message.js'
 import { browserLifetimeLines } from '../policy/client-headers.js'
 import { formatCacheStatus, type Outcome } from '../policy/reasons.js'
 import { ageOf, secondsLeft, standingOf } from '../policy/terms.js'
-import { ownText } from '../store/entry.js'
 import type { MemoryStore } from '../store/memory/memory-store.js'
 import type { Slot } from '../store/memory/slot.js'
+import { ownText } from '../store/own-copy.js'
 import { isUnchangedFor, notModified, withForm } from './deliver.js'
 import { chooseForm, type Form } from './forms.js'
 import { isDueForRefresh, noteUse, type Reading } from './hit.js'
@@ -45,7 +46,7 @@ export function prepareHit(reading: Reading, slot: Slot, now: number): PreparedH
   const head = headOf(slot, cache.memory, form, unchanged)
   noteUse(reading, slot, now)
   const outcome = { ttl: secondsLeft(terms, lookup.credentials, now), detail: undefined, tier: 'memory' }
-  const lifetime = browserLifetime ? asText(browserLifetimeLines(browserLifetime, terms, now)) : ''
+  const lifetime = browserLifetime ? formatLines(browserLifetimeLines(browserLifetime, terms, now)) : ''
   const moment = lifetime + momentOf(ageOf(terms, now), outcome)
   return {
     status: unchanged ? 304 : entry.status,
@@ -77,13 +78,7 @@ function headOf(slot: Slot, memory: MemoryStore, form: Form, unchanged: boolean)
   const { entry } = slot
   const whole = withForm(entry.headers, entry, form)
   const { status, headers } = unchanged ? notModified(whole, {}) : { status: entry.status, headers: whole }
-  const head = ownText(`HTTP/1.1 ${status} ${STATUS_CODES[status] ?? 'unknown'}\r\n${asText(headers)}`)
+  const head = ownText(`HTTP/1.1 ${status} ${STATUS_CODES[status] ?? 'unknown'}\r\n${formatLines(headers)}`)
   memory.addHead(slot, index, head)
   return head
-}
-
-function asText(lines: readonly string[]): string {
-  let text = ''
-  for (let at = 0; at < lines.length; at += 2) text += `${lines[at]}: ${lines[at + 1]}\r\n`
-  return text
 }

@@ -46,9 +46,7 @@ export function standIn(visit: Visit, miss: Miss, forwardStatus?: number): Reply
 }
 
 export function answerFailure(visit: Visit, miss: Miss, error: OriginError): Reply {
-  const stale = standIn(visit, miss)
-  if (stale) return stale
-  return originFailure(error, { forward: miss.forward })
+  return standIn(visit, miss) ?? originFailure(error, { forward: miss.forward })
 }
 
 /** Gives a client the response to its own request, which could not be stored. */

@@ -1,4 +1,7 @@
+import { hashOf } from '../hash.js'
+
 const BUCKET_SLOTS = 8
+/** No key has this hash. */
 const EMPTY = 0
 
 /**
@@ -43,11 +46,4 @@ export class Ghosts {
   #bucketOf(hash: number): number {
     return Math.floor((hash / 2 ** 32) * (this.#hashes.length / BUCKET_SLOTS)) * BUCKET_SLOTS
   }
-}
-
-/** FNV-1a, with one more multiplication to carry the last character into the high bits. Never EMPTY. */
-export function hashOf(key: string): number {
-  let hash = 0x811c9dc5
-  for (let index = 0; index < key.length; index++) hash = Math.imul(hash ^ key.charCodeAt(index), 0x01000193)
-  return Math.imul(hash ^ (hash >>> 16), 0x9e3779b1) >>> 0 || 1
 }

@@ -1,7 +1,8 @@
 import { crc32 } from 'node:zlib'
 import * as z from 'zod'
 import type { Deadlines } from '../../policy/terms.js'
-import { type Entry, ownCopy } from '../entry.js'
+import type { Entry } from '../entry.js'
+import { ownCopy } from '../own-copy.js'
 import { parseJson } from './json.js'
 
 /** A point in a stored purge log. An entry that bears it is clear of every purge up to there. */

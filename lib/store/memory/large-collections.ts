@@ -1,4 +1,4 @@
-import { hashOf } from '../eviction/ghosts.js'
+import { hashOf } from '../hash.js'
 
 // V8 rebuilds a Map or a Set in one step as it grows or shrinks, which for a million items takes hundreds of
 // milliseconds. These keep their first items in one plain collection, and spread the rest over many small ones.

@@ -1,0 +1,12 @@
+/** A buffer that keeps no larger one alive. */
+export function ownCopy(bytes: Buffer): Buffer {
+  if (bytes.byteLength === bytes.buffer.byteLength) return bytes
+  const copy = Buffer.allocUnsafeSlow(bytes.length)
+  bytes.copy(copy)
+  return copy
+}
+
+/** A string that keeps no larger one alive, as V8's slices do. */
+export function ownText(text: string): string {
+  return text.length < 13 ? text : Buffer.from(text).toString()
+}
