@@ -8,14 +8,14 @@ import type { Origin } from '../origin/origin.js'
 import type { Request } from '../policy/request.js'
 import { Rule } from '../policy/rule.js'
 import { RecentMap } from '../store/recent-map.js'
-import { AppClient } from './app-client.js'
-import { type AppRequest, readAppRequest } from './app-request.js'
+import { AppClient } from './client/app-client.js'
+import { type AppRequest, readAppRequest } from './client/app-request.js'
 import type { Core } from './core.js'
-import { Deadlines } from './deadlines.js'
-import { type Handler, HandlerOrigin } from './handler-origin.js'
-import { entranceOf, include } from './includes.js'
-import { NextOrigin } from './next-origin.js'
-import { type AppServices, enclosures, inclusions, type Passage } from './passage.js'
+import { Deadlines } from './handler/deadlines.js'
+import { entranceOf, include } from './handler/includes.js'
+import { NextOrigin } from './handler/next-origin.js'
+import { type AppServices, enclosures, inclusions, type Passage } from './handler/passage.js'
+import { type Handler, WrappedOrigin } from './handler/wrapped-origin.js'
 import { rejectionReply } from './proxy.js'
 
 export type Middleware = (request: IncomingMessage, response: ServerResponse, next: () => void) => void
@@ -147,7 +147,7 @@ export class AppCache {
         layer.released.set(releaseKey(request), true)
       },
     }
-    const origin: Origin = wrapping ? new HandlerOrigin(passage, wrapping.handler) : new NextOrigin(passage, next)
+    const origin: Origin = wrapping ? new WrappedOrigin(passage, wrapping.handler) : new NextOrigin(passage, next)
     return passage
   }
 

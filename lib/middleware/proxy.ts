@@ -7,10 +7,11 @@ import { ownReply, type Reply, stamp } from '../engine/reply.js'
 import type { Origin } from '../origin/origin.js'
 import { isRejection, type Rejection, type Request, readRequest } from '../policy/request.js'
 import type { Rule } from '../policy/rule.js'
-import { type Incoming, isHttp2, wireRequest } from './incoming.js'
-import { ResponseWriter, type Writer } from './outgoing.js'
-import { Http2Writer } from './outgoing-http2.js'
-import { screen } from './screening.js'
+import { ResponseWriter } from './wire/http1-writer.js'
+import { Http2Writer } from './wire/http2-writer.js'
+import { type Incoming, isHttp2, wireRequest } from './wire/incoming.js'
+import { screen } from './wire/screening.js'
+import type { Recipient, Writer } from './wire/writer.js'
 
 type Outgoing = ServerResponse | Http2ServerResponse
 
@@ -41,7 +42,7 @@ export function createProxy(engine: Engine, originFor: (rule: Rule) => Origin, {
     return reply
   }
 
-  function answer(incoming: Incoming, client: Writer): Reply | Promise<Reply> {
+  function answer(incoming: Incoming, client: Recipient): Reply | Promise<Reply> {
     const request = screen(incoming) ?? readRequest(wireRequest(incoming), engine.gateway)
     if (isRejection(request)) return own(rejectionReply(request), incoming)
     if (request.method === 'PURGE' && admin) {
@@ -56,7 +57,7 @@ export function createProxy(engine: Engine, originFor: (rule: Rule) => Origin, {
     return own(stamp(ownReply(500, BODY_CONSUMED, { forward: 'bypass', detail: 'internal-error' })), incoming, request)
   }
 
-  return (incoming: Incoming, client: Writer): void => {
+  return (incoming: Incoming, client: Recipient): void => {
     const reply = answer(incoming, client)
     if (reply instanceof Promise) void reply.then((settled) => client.send(settled))
     else client.send(reply)

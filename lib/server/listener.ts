@@ -2,7 +2,7 @@ import { createServer, type Server as HttpServer, type ServerOptions } from 'nod
 import { Server, type Socket } from 'node:net'
 import { setTimeout as pause } from 'node:timers/promises'
 import type { Engine } from '../engine/engine.js'
-import { LARGEST_REQUEST_HEAD } from '../middleware/screening.js'
+import { LARGEST_REQUEST_HEAD } from '../middleware/wire/screening.js'
 import type { Certificate } from './certificate.js'
 import { Connections } from './connections.js'
 import type { Front } from './front.js'

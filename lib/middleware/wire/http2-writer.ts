@@ -1,29 +1,23 @@
 import type { Http2ServerResponse, OutgoingHttpHeaders } from 'node:http2'
 import { finished, Readable } from 'node:stream'
-import type { Reply } from '../engine/reply.js'
-import { Fields } from '../http/fields.js'
-import { withoutHopByHop } from '../http/hop-by-hop.js'
-import { discard, type ResponseHead } from '../http/message.js'
-import { Cancellation } from '../origin/origin.js'
-import { lendTo } from '../store/memory/loans.js'
-import { isEventStream, type Writer } from './outgoing.js'
+import type { Reply } from '../../engine/reply.js'
+import { Fields } from '../../http/fields.js'
+import { withoutHopByHop } from '../../http/hop-by-hop.js'
+import { discard, type ResponseHead } from '../../http/message.js'
+import { lendTo } from '../../store/memory/loans.js'
+import { Writer } from './writer.js'
 
 /** All that is written counts against a session's memory until it is sent, and a full session refuses new streams. */
 const LARGEST_WRITE = 64 * 1024
 
 /** The client at the other end of an HTTP/2 stream. */
-export class Http2Writer implements Writer {
-  readonly gone = new Cancellation()
-  #streamed: Reply | undefined
+export class Http2Writer extends Writer {
   readonly #response: Http2ServerResponse
 
   constructor(response: Http2ServerResponse) {
+    super()
     this.#response = response
     response.stream.once('aborted', () => this.gone.cancel())
-  }
-
-  get endless(): boolean {
-    return this.#streamed !== undefined && isEventStream(this.#streamed)
   }
 
   inform({ status, headers }: ResponseHead): void {
@@ -54,15 +48,13 @@ export class Http2Writer implements Writer {
 
   #stream(reply: Reply, body: Readable): void {
     const response = this.#response
-    this.#streamed = reply
     // Node.js has already ended the stream of a response that can have no body.
     if (response.stream.writableEnded) {
       body.destroy()
       response.end()
       return
     }
-    this.gone.onCancel(() => body.destroy())
-    body.pipe(response.stream, { end: false })
+    this.pipe(reply, body, response.stream)
     finished(body, (error) => (error ? response.destroy(error) : this.#end(reply)))
   }
 

@@ -1,10 +1,10 @@
 import { EventEmitter } from 'node:events'
-import type { Fields } from '../http/fields.js'
-import { queryOf } from '../http/target.js'
-import type { OriginRequest } from '../origin/origin.js'
-import { changedHeaders, strippedCookies } from './app-headers.js'
-import { type AppMessage, type AppRequest, withQueryOf } from './app-request.js'
-import type { Capture } from './capture.js'
+import type { Fields } from '../../http/fields.js'
+import { queryOf } from '../../http/target.js'
+import type { OriginRequest } from '../../origin/origin.js'
+import { type AppMessage, type AppRequest, withQueryOf } from '../client/app-request.js'
+import { changedHeaders, strippedCookies } from '../client/request-headers.js'
+import type { Capture } from '../handler/capture.js'
 import type { Sides } from './sides.js'
 
 const DEPARTURE_EVENTS: ReadonlySet<unknown> = new Set(['close', 'aborted', 'error'])

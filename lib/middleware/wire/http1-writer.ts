@@ -1,40 +1,25 @@
 import { type ServerResponse, STATUS_CODES } from 'node:http'
 import { finished, type Readable } from 'node:stream'
-import type { Reply } from '../engine/reply.js'
-import { Fields, mediaType } from '../http/fields.js'
-import { discard, EMPTY_BODY, type ResponseHead } from '../http/message.js'
-import { Cancellation, type Waiter } from '../origin/origin.js'
-import { lendTo } from '../store/memory/loans.js'
+import type { Reply } from '../../engine/reply.js'
+import { Fields } from '../../http/fields.js'
+import { formatHead } from '../../http/head.js'
+import { discard, EMPTY_BODY, type ResponseHead } from '../../http/message.js'
+import { lendTo } from '../../store/memory/loans.js'
+import { Writer } from './writer.js'
 
 /** What earlier middleware says in these still holds. Its other headers give way to the reply's. */
 const ADDED_TO: ReadonlySet<string> = new Set(['set-cookie', 'vary'])
 
-/** The client at the other end of a response. */
-export interface Writer extends Waiter {
-  send(reply: Reply): void
-  /** It is being sent an event stream, whose end is not worth waiting for. */
-  readonly endless: boolean
-}
-
-export function isEventStream({ headers }: Reply): boolean {
-  return mediaType(new Fields(headers)) === 'text/event-stream'
-}
-
 /** The client at the other end of a `node:http` response. */
-export class ResponseWriter implements Writer {
-  readonly gone = new Cancellation()
-  #streamed: Reply | undefined
+export class ResponseWriter extends Writer {
   readonly #response: ServerResponse
 
   constructor(response: ServerResponse) {
+    super()
     this.#response = response
     response.on('close', () => {
       if (!response.writableFinished) this.gone.cancel()
     })
-  }
-
-  get endless(): boolean {
-    return this.#streamed !== undefined && isEventStream(this.#streamed)
   }
 
   /** Node.js can write only some 1xx responses, and only some of their headers, so they go straight to the socket. */
@@ -42,8 +27,7 @@ export class ResponseWriter implements Writer {
     const { socket, req, headersSent } = this.#response
     // With no socket yet, an earlier pipelined response is still being written.
     if (!socket?.writable || headersSent || req.httpVersion !== '1.1' || socket.writableNeedDrain) return
-    const lines = headers.names.map((_name, at) => `${headers.lines[at * 2]}: ${headers.lines[at * 2 + 1]}\r\n`)
-    socket.write(`HTTP/1.1 ${status} ${STATUS_CODES[status] ?? 'Informational'}\r\n${lines.join('')}\r\n`, 'latin1')
+    socket.write(formatHead(`HTTP/1.1 ${status} ${STATUS_CODES[status] ?? 'Informational'}`, headers.lines), 'latin1')
   }
 
   send(reply: Reply): void {
@@ -96,11 +80,9 @@ export class ResponseWriter implements Writer {
 
   #stream(reply: Reply, body: Readable): void {
     const response = this.#response
-    this.#streamed = reply
     // The client of an event stream waits for the headers before the first event. `flushHeaders` would recode them.
     response.write(EMPTY_BODY)
-    this.gone.onCancel(() => body.destroy())
-    body.pipe(response, { end: false })
+    this.pipe(reply, body, response)
     finished(body, (error) => (error ? this.#breakOff() : this.#end(reply)))
   }
 

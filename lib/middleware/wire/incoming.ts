@@ -2,8 +2,8 @@ import type { IncomingMessage } from 'node:http'
 import type { Http2ServerRequest } from 'node:http2'
 import { PassThrough, type Readable } from 'node:stream'
 import type { TLSSocket } from 'node:tls'
-import { Fields } from '../http/fields.js'
-import type { WireRequest } from '../policy/request.js'
+import { Fields } from '../../http/fields.js'
+import type { WireRequest } from '../../policy/request.js'
 
 export type Incoming = IncomingMessage | Http2ServerRequest
 

@@ -1,12 +1,12 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
-import type { Fields } from '../http/fields.js'
-import { splitList, tokenList } from '../http/list.js'
-import { pathOf, queryOf } from '../http/target.js'
-import { dashed, type Hop } from '../policy/forwarding.js'
-import { type Gateway, isRejection, type Rejection, type Request, readRequest, Sender } from '../policy/request.js'
-import { readAppHeaders } from './app-headers.js'
-import { wireRequest } from './incoming.js'
+import type { Fields } from '../../http/fields.js'
+import { splitList, tokenList } from '../../http/list.js'
+import { pathOf, queryOf } from '../../http/target.js'
+import { dashed, type Hop } from '../../policy/forwarding.js'
+import { type Gateway, isRejection, type Rejection, type Request, readRequest, Sender } from '../../policy/request.js'
+import { wireRequest } from '../wire/incoming.js'
+import { readAppHeaders } from './request-headers.js'
 
 /** A request with what Express, Connect, cookie-parser and session middleware add to it. */
 export interface AppMessage extends IncomingMessage {

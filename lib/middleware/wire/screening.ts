@@ -1,5 +1,5 @@
 import type { IncomingMessage, Server } from 'node:http'
-import type { Rejection } from '../policy/request.js'
+import type { Rejection } from '../../policy/request.js'
 import { type Incoming, isHttp2 } from './incoming.js'
 
 export const LARGEST_REQUEST_HEAD = 64 * 1024

@@ -1,10 +1,10 @@
 import { IncomingMessage, type ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
-import { Fields } from '../http/fields.js'
-import type { Origin, OriginRequest, OriginResponse, Waiter } from '../origin/origin.js'
-import { withoutStrippedCookies } from '../policy/cookies.js'
-import { changedHeaders, strippedCookies } from './app-headers.js'
-import { withQueryOf } from './app-request.js'
+import { Fields } from '../../http/fields.js'
+import type { Origin, OriginRequest, OriginResponse, Waiter } from '../../origin/origin.js'
+import { withoutStrippedCookies } from '../../policy/cookies.js'
+import { withQueryOf } from '../client/app-request.js'
+import { changedHeaders, strippedCookies } from '../client/request-headers.js'
 import { Capture } from './capture.js'
 import { answerUnlessReleased, goesPast, inclusions, type Passage } from './passage.js'
 import { mayTakeShortcut, takeShortcut } from './shortcut.js'
@@ -16,7 +16,7 @@ type Parts = Pick<IncomingMessage, 'method' | 'url' | 'headers' | 'rawHeaders' |
 const NO_FIELDS = new Fields([])
 
 /** A `(req, res)` handler as an origin. Each run gets a request and a response of its own. */
-export class HandlerOrigin implements Origin {
+export class WrappedOrigin implements Origin {
   readonly repeatable = true
   readonly hasReadRequest = false
   readonly #passage: Passage

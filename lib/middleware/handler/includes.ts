@@ -1,12 +1,12 @@
 import type { Server } from 'node:http'
-import type { Nesting } from '../engine/fragments/nesting.js'
-import { originFailure, type Reply } from '../engine/reply.js'
-import type { OriginError } from '../origin/origin.js'
-import type { Request } from '../policy/request.js'
-import type { AppRequest } from './app-request.js'
+import type { Nesting } from '../../engine/fragments/nesting.js'
+import { originFailure, type Reply } from '../../engine/reply.js'
+import type { OriginError } from '../../origin/origin.js'
+import type { Request } from '../../policy/request.js'
+import type { AppRequest } from '../client/app-request.js'
 import { Capture } from './capture.js'
-import { freshHeaders, type Handler, newRequest, runHandler } from './handler-origin.js'
 import { type Inclusion, inclusions, type Passage } from './passage.js'
+import { freshHeaders, type Handler, newRequest, runHandler } from './wrapped-origin.js'
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1
 

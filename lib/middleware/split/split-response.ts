@@ -1,6 +1,6 @@
 import { EventEmitter } from 'node:events'
 import type { OutgoingHttpHeaders, ServerResponse } from 'node:http'
-import type { AppClient } from './app-client.js'
+import type { AppClient } from '../client/app-client.js'
 import type { Sides } from './sides.js'
 
 type Method = (...args: never[]) => unknown

@@ -1,7 +1,7 @@
 import type { OutgoingHttpHeader, OutgoingHttpHeaders, ServerResponse } from 'node:http'
-import { parseCacheControl } from '../http/cache-control.js'
-import { splitList, splitPair, tokenList } from '../http/list.js'
-import type { Refusal } from '../policy/verdict.js'
+import { parseCacheControl } from '../../http/cache-control.js'
+import { splitList, splitPair, tokenList } from '../../http/list.js'
+import type { Refusal } from '../../policy/verdict.js'
 
 /** Headers to which both sides of the cache add. Of any other, the handler's replaces one that was set ahead. */
 const COMBINED: ReadonlySet<string> = new Set(['vary', 'set-cookie', 'link', 'server-timing', 'via', 'cache-status'])

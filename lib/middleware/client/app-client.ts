@@ -1,19 +1,18 @@
 import type { OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import { finished, type Readable } from 'node:stream'
-import type { Reply } from '../engine/reply.js'
-import { discard, type ResponseHead } from '../http/message.js'
-import type { Cancellation } from '../origin/origin.js'
-import type { Refusal } from '../policy/verdict.js'
+import type { Reply } from '../../engine/reply.js'
+import { discard, type ResponseHead } from '../../http/message.js'
+import type { Cancellation } from '../../origin/origin.js'
+import type { Refusal } from '../../policy/verdict.js'
+import type { Sides } from '../split/sides.js'
+import { ResponseWriter } from '../wire/http1-writer.js'
+import type { Recipient } from '../wire/writer.js'
 import { addHeaders, inheritable, refusalsAhead } from './outer-headers.js'
-import { ResponseWriter, type Writer } from './outgoing.js'
-import type { Sides } from './sides.js'
 
 export type Sendable = Pick<Reply, 'status' | 'headers' | 'body' | 'trailers'>
 
 /** The client of an app, reached through whatever the middleware ahead of the cache has made of its response. */
-export class AppClient implements Writer {
-  /** Only a listener that drains its connections asks. */
-  readonly endless = false
+export class AppClient implements Recipient {
   readonly response: ServerResponse & { flush?(): void }
   readonly presetStatus: number
   /** Whether its answer has begun. */

@@ -1,6 +1,6 @@
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http'
-import { cookieName, splitCookies } from '../http/cookie.js'
-import type { Fields } from '../http/fields.js'
+import { cookieName, splitCookies } from '../../http/cookie.js'
+import type { Fields } from '../../http/fields.js'
 
 export interface AppHeaders {
   /** As earlier middleware has left them, and then what it removed, which still counts: it may have acted on that. */

@@ -1,11 +1,11 @@
 import { IncomingMessage } from 'node:http'
-import type { Origin, OriginRequest, OriginResponse, Waiter } from '../origin/origin.js'
+import type { Origin, OriginRequest, OriginResponse, Waiter } from '../../origin/origin.js'
+import { Sides } from '../split/sides.js'
+import { splitConnection, splitRequest } from '../split/split-request.js'
+import { splitResponse } from '../split/split-response.js'
 import { Capture } from './capture.js'
 import { answerUnlessReleased, goesPast, type Passage } from './passage.js'
 import { mayTakeShortcut, takeShortcut } from './shortcut.js'
-import { Sides } from './sides.js'
-import { splitConnection, splitRequest } from './split-request.js'
-import { splitResponse } from './split-response.js'
 
 /** Whatever comes after a middleware, as an origin. */
 export class NextOrigin implements Origin {
