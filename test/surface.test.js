@@ -94,6 +94,6 @@ t.test('the details of Cache-Status', async (t) => {
       client-no-store only-if-cached read-before-cache rule-error head status no-store private set-cookie
       vary-star no-cache no-lifetime expired ttl-zero event-stream too-large fill-budget undecodable incomplete
       redirect-loop purged stale-while-revalidate stale-if-error max-stale origin-error origin-timeout loop
-      bad-request internal-error local`),
+      client-gone bad-request internal-error local`),
   )
 })

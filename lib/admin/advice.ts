@@ -252,6 +252,10 @@ const ADVISERS: Record<Reason, Adviser> = {
     remedy: 'Find out why it is slow, or wait longer for it.',
     setting: '"origin": { "timeouts": { "connect": "10s", "firstByte": "2m" } }',
   }),
+  'client-gone': fixed(
+    'The client left before there was an answer.',
+    'If many do, the origin is too slow for them. A stale window lets Larder answer at once.',
+  ),
   loop: fixed('The request came back to this proxy.', 'Point "origin" at the backend, and not at Larder itself.'),
   'bad-request': fixed(
     'The request was malformed, such as by a second Host header.',

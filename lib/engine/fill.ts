@@ -1,13 +1,14 @@
 import { isWeak } from '../http/etag.js'
 import { contentLength, Fields } from '../http/fields.js'
 import type { ResponseHead } from '../http/message.js'
-import { Cancellation, OriginError, type OriginRequest, type OriginResponse, type Waiter } from '../origin/origin.js'
+import { Cancellation, OriginError, type OriginRequest, type OriginResponse } from '../origin/origin.js'
 import type { Credentials } from '../policy/plan.js'
 import type { Reason } from '../policy/reasons.js'
 import { deadlinesFor, isOriginFailure, standingOf } from '../policy/terms.js'
 import { isNeverStored } from '../policy/verdict.js'
 import type { Lease } from '../store/backing.js'
 import type { Entry } from '../store/entry.js'
+import { Audience } from './audience.js'
 import { asStream } from './codec.js'
 import { type Draft, type Fetched, packBody, tryDraft, withBody } from './draft.js'
 import { asksForLess, plainRequest, verbatimRequest } from './fill-request.js'
@@ -71,27 +72,30 @@ export class Fill {
   /** Settles when there is nothing more to join: the entry is in memory, or there will be none. Never rejects. */
   readonly done: Promise<void>
   /** The clients that wait for its answer, and so get its 1xx responses. */
-  readonly audience = new Set<Waiter>()
-  /** Whether `answer` has settled. */
-  answered = false
+  readonly audience: Audience
+  readonly #aborted = new Cancellation()
   readonly #visit: Visit
   readonly #options: FillOptions
   #lease: Lease | undefined
   #written: Promise<void> | undefined
 
-  constructor(leader: Visit, options: FillOptions) {
+  constructor(leader: Visit, options: FillOptions, onDeserted: () => void) {
     this.#visit = leader
     this.#options = options
     this.position = leader.cache.log.position
     this.credentials = leader.lookup.credentials
-    this.answer = this.#run().finally(() => {
-      this.answered = true
-    })
+    this.audience = new Audience(onDeserted)
+    this.answer = this.#run().finally(() => this.audience.dismiss())
     const report = (error: unknown) => leader.services.events.report(error, leader.request)
     const finish = () => this.#releaseLease()
     this.done = this.answer
       .then((answer) => (answer.kind === 'arriving' ? answer.outcome.catch(report) : undefined))
       .then(finish, finish)
+  }
+
+  /** Gives up a shared fill that has no answer yet. */
+  abort(): void {
+    this.#aborted.cancel()
   }
 
   #releaseLease(): void {
@@ -130,7 +134,7 @@ export class Fill {
     const { lookup, services, client } = this.#visit
     const requestedAt = services.now()
     const response = await askOrigin(this.#visit, request, {
-      gone: this.#options.sharedBy ? new Cancellation() : client.gone,
+      gone: this.#options.sharedBy ? this.#aborted : client.gone,
       inform: (head) => this.#inform(head),
     })
     if (response instanceof OriginError) return response
@@ -145,7 +149,7 @@ export class Fill {
   #inform({ status, headers }: ResponseHead): void {
     const { client, lookup } = this.#visit
     const shared = lookup.credentials === 'none' ? headers.with('set-cookie', undefined) : undefined
-    for (const waiter of this.audience) {
+    for (const waiter of this.audience.members) {
       if (waiter === client) waiter.inform?.({ status, headers })
       else if (shared) waiter.inform?.({ status, headers: shared })
     }

@@ -5,12 +5,20 @@ import type { Entry } from '../store/entry.js'
 import { Fill, type FillOptions } from './fill.js'
 import type { Visit } from './visit.js'
 
-/** The fills of each cache that a request can still join. */
-const underWay = new WeakMap<Cache, Map<string, Fill>>()
+/** Each holds a connection to the origin, and no client's connection limits their number. */
+const MOST_UNATTENDED = 1000
 
-function fillsOf(cache: Cache): Map<string, Fill> {
-  const fills = underWay.get(cache) ?? new Map<string, Fill>()
-  underWay.set(cache, fills)
+interface UnderWay {
+  joinable: Map<string, Fill>
+  /** Those made in the background, or left by all their clients. */
+  unattended: Set<Fill>
+}
+
+const byCache = new WeakMap<Cache, UnderWay>()
+
+function underWay({ cache }: Visit): UnderWay {
+  const fills = byCache.get(cache) ?? { joinable: new Map(), unattended: new Set() }
+  byCache.set(cache, fills)
   return fills
 }
 
@@ -21,7 +29,7 @@ const nameOf = ({ query }: Visit, vary: readonly string[]) =>
 /** A fill to wait for, unless its URL has been purged since it began. Its tags are checked when they are known. */
 export function findFill(visit: Visit, vary: readonly string[]): Fill | undefined {
   const { cache, request, lookup } = visit
-  const fill = fillsOf(cache).get(nameOf(visit, vary))
+  const fill = underWay(visit).joinable.get(nameOf(visit, vary))
   if (fill === undefined || fill.position === cache.log.position) return fill
   const url = { host: canonicalHost(request.host), target: canonicalTarget(lookup.query.target), tags: [] }
   return cache.log.touches(url, fill.position) ? undefined : fill
@@ -29,25 +37,37 @@ export function findFill(visit: Visit, vary: readonly string[]): Fill | undefine
 
 /** Stops newcomers from joining a fill that has turned out to be of no use to them. */
 export function withdrawFill(visit: Visit, vary: readonly string[], fill: Fill): void {
-  const fills = fillsOf(visit.cache)
+  const { joinable } = underWay(visit)
   const name = nameOf(visit, vary)
-  if (fills.get(name) === fill) fills.delete(name)
+  if (joinable.get(name) === fill) joinable.delete(name)
 }
 
 export function startFill(visit: Visit, options: FillOptions): Fill {
-  const fill = new Fill(visit, options)
   const vary = options.sharedBy
-  if (vary !== undefined) {
-    fillsOf(visit.cache).set(nameOf(visit, vary), fill)
-    void fill.done.then(() => withdrawFill(visit, vary, fill))
-  }
+  if (vary === undefined) return new Fill(visit, options, () => {})
+
+  const { joinable, unattended } = underWay(visit)
+  const fill = new Fill(visit, options, () => {
+    if (unattended.size < MOST_UNATTENDED) unattended.add(fill)
+    if (unattended.has(fill)) return
+    withdrawFill(visit, vary, fill)
+    fill.abort()
+  })
+  joinable.set(nameOf(visit, vary), fill)
+  void fill.done.then(() => {
+    withdrawFill(visit, vary, fill)
+    unattended.delete(fill)
+  })
   return fill
 }
 
-/** Fills the cache with no client waiting, unless that is under way already. */
+/** Fills the cache with no client waiting, unless that is under way already. If too many are, a later request will. */
 export function fillInBackground(visit: Visit, previous: Entry | undefined, vary: readonly string[]): void {
-  if (findFill(visit, vary)) return
-  startFill(visit, { previous, verbatim: visit.lookup.signed, sharedBy: vary }).answer.then(
+  const { unattended } = underWay(visit)
+  if (unattended.size >= MOST_UNATTENDED || findFill(visit, vary)) return
+  const fill = startFill(visit, { previous, verbatim: visit.lookup.signed, sharedBy: vary })
+  unattended.add(fill)
+  fill.answer.then(
     (answer) => answer.kind === 'unshareable' && discard(answer.response.body),
     (error) => visit.services.events.report(error, visit.request),
   )

@@ -3,8 +3,8 @@ import type { EntryHead } from '../store/entry.js'
 import { answerArriving } from './arriving.js'
 import { deliverEntry } from './deliver.js'
 import type { Fill } from './fill.js'
-import type { Reply } from './reply.js'
-import { answerComplete, answerFailure, attend, type Miss, standIn } from './settle.js'
+import { clientGone, type Reply } from './reply.js'
+import { answerComplete, answerFailure, type Miss, standIn } from './settle.js'
 import type { Visit } from './visit.js'
 
 /** A follower has to look again. */
@@ -19,10 +19,12 @@ export interface Unserved {
 
 /** Waits for another request's fill, and answers from it if this request may share that response. */
 export async function follow(visit: Visit, fill: Fill, miss: Miss): Promise<Reply | Unserved> {
-  const { cache, lookup, services } = visit
+  const { cache, client, lookup, services } = visit
   const joinedAt = cache.log.position
-  const cameLate = fill.answered
-  const answer = await attend(visit, fill)
+  const cameLate = fill.audience.dismissed
+  await fill.audience.join(client)
+  if (client.gone.cancelled) return clientGone({ forward: miss.forward })
+  const answer = await fill.answer
   switch (answer.kind) {
     case 'failed':
       return answerFailure(visit, miss, answer.error)

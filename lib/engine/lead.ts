@@ -4,12 +4,14 @@ import { cutToRange, deliverEntry } from './deliver.js'
 import type { Fill } from './fill.js'
 import { asksForRange } from './ranges.js'
 import type { Reply } from './reply.js'
-import { answerComplete, answerFailure, answerUnstored, askForRange, attend, type Miss } from './settle.js'
+import { answerComplete, answerFailure, answerUnstored, askForRange, type Miss } from './settle.js'
 import type { Visit } from './visit.js'
 
 /** Answers the client whose request a fill was made with. It may have whatever the origin says. */
 export async function lead(visit: Visit, fill: Fill, miss: Miss, verbatim: boolean): Promise<Reply> {
-  const answer = await attend(visit, fill)
+  // It stays even if its client leaves, since an unshareable body has nobody else to let go of it.
+  void fill.audience.join(visit.client)
+  const answer = await fill.answer
   switch (answer.kind) {
     case 'complete':
       return answerComplete(visit, miss, 'leader', answer)

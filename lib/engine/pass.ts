@@ -9,7 +9,7 @@ import { SURROGATE_HEADERS } from '../policy/tags.js'
 import { VariantQuery } from '../policy/variant.js'
 import type { Entry } from '../store/entry.js'
 import { surrogateCapability } from './fill-request.js'
-import { originFailure, type Reply } from './reply.js'
+import { clientGone, originFailure, type Reply } from './reply.js'
 import { askOrigin, type Trip } from './visit.js'
 
 /** Sends a request past the cache, unchanged. A successful write invalidates what it changed. */
@@ -22,7 +22,8 @@ export async function passOn(trip: Trip, reason: Reason): Promise<Reply> {
   if (rule.settings.esi) headers = headers.with('Surrogate-Capability', surrogateCapability(rule))
 
   const response = await askOrigin(trip, { method, target, headers, body }, client)
-  if (response instanceof OriginError) return originFailure(response, outcome)
+  if (response instanceof OriginError)
+    return client.gone.cancelled ? clientGone(outcome) : originFailure(response, outcome)
   if (!isSafeMethod(method) && response.status < 400) await services.purger.invalidate(request, response)
   const lines = response.headers.without(SURROGATE_HEADERS).lines.slice()
   return { status: response.status, headers: lines, body: response.body, trailers: response.trailers, outcome }

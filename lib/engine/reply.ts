@@ -45,3 +45,8 @@ export function originFailure(error: OriginError, outcome: Outcome): Reply {
         detail: 'origin-error',
       })
 }
+
+/** For logs and figures, which must not blame the origin. The status is the one that nginx logs. */
+export function clientGone(outcome: Outcome): Reply {
+  return { status: 499, headers: [], body: EMPTY_BODY, outcome: { ...outcome, detail: 'client-gone' } }
+}

@@ -4,9 +4,9 @@ import type { Forward, Outcome, Reason } from '../policy/reasons.js'
 import { coversError, isOriginFailure, secondsLeft } from '../policy/terms.js'
 import { deliverEntry, deliverUnstored } from './deliver.js'
 import type { Draft } from './draft.js'
-import type { Answer, Complete, Fill } from './fill.js'
+import type { Complete } from './fill.js'
 import { verbatimRequest } from './fill-request.js'
-import { originFailure, type Reply } from './reply.js'
+import { clientGone, originFailure, type Reply } from './reply.js'
 import { type Known, known } from './storing.js'
 import { askOrigin, type Visit } from './visit.js'
 
@@ -18,19 +18,6 @@ export interface Miss {
 
 /** A client's part in a fill. Only the leader's request was sent. */
 export type Role = 'leader' | 'follower'
-
-/** Waits for a fill's answer, getting its 1xx responses meanwhile. */
-export async function attend({ client }: Visit, fill: Fill): Promise<Answer> {
-  const leave = () => fill.audience.delete(client)
-  fill.audience.add(client)
-  client.gone.onCancel(leave)
-  try {
-    return await fill.answer
-  } finally {
-    client.gone.off(leave)
-    leave()
-  }
-}
 
 /** The stale entry in place of a failure, if its terms allow that and no purge has reached it meanwhile. */
 export function standIn(visit: Visit, miss: Miss, forwardStatus?: number): Reply | undefined {
@@ -46,7 +33,8 @@ export function standIn(visit: Visit, miss: Miss, forwardStatus?: number): Reply
 }
 
 export function answerFailure(visit: Visit, miss: Miss, error: OriginError): Reply {
-  return standIn(visit, miss) ?? originFailure(error, { forward: miss.forward })
+  const outcome = { forward: miss.forward }
+  return visit.client.gone.cancelled ? clientGone(outcome) : (standIn(visit, miss) ?? originFailure(error, outcome))
 }
 
 /** Gives a client the response to its own request, which could not be stored. */

@@ -114,6 +114,54 @@ t.test('a fetch belongs to no client', async (t) => {
   t.has(await get('/b'), { hit: true, text: 'start end' })
 })
 
+t.test('a client that leaves is let go at once, and the origin is not blamed', async (t) => {
+  const proxy = await scenario(t, { rules: [{ path: '/pass', bypass: true }] })
+  const { get, open, origin, next } = proxy
+  const held = origin.holdsNext()
+  const [leader] = await inTurn(proxy, () => get('/a'))
+  await held.arrived
+  origin.holdsNext()
+  for (const path of ['/a', '/pass']) {
+    const leaving = new AbortController()
+    const [left] = await inTurn(proxy, () => open(path, {}, { signal: leaving.signal }))
+    const answered = next('answer')
+    leaving.abort()
+    await t.rejects(left)
+    t.has(await answered, { status: 499, outcome: { detail: 'client-gone' } })
+  }
+  held.release()
+  t.ok((await leader).stored)
+})
+
+t.test('at most 1,000 fetches go on with no client waiting', async (t) => {
+  const proxy = await scenario(t, { defaults: { staleWhileRevalidate: '1h' } })
+  const { get, open, origin, clock } = proxy
+  const paths = times(1001, (at) => `/${at}`)
+  for (const path of paths) await get(path)
+  clock.advance('2m')
+  const released = barrier()
+  origin.answers(() => released.then(() => ({})))
+  let hits = 0
+  for (const path of paths) hits += (await get(path)).hit
+  t.equal(hits, 1001)
+  await until(() => origin.count === 1001 + 1000)
+
+  const held = origin.holdsNext()
+  const leaving = new AbortController()
+  const left = open('/left', {}, { signal: leaving.signal })
+  const { url, closed } = await held.arrived
+  t.equal(url, '/left', 'the last refresh was put off')
+  leaving.abort()
+  await t.rejects(left)
+  await t.resolves(closed, 'a fetch that is left is aborted')
+
+  released.open()
+  await t.resolves(
+    until(async () => (await get('/1000')).text !== '/1000 #1001'),
+    'a later hit makes that refresh',
+  )
+})
+
 t.test('followers stream as it arrives, and one that leaves or never reads affects nobody', async (t) => {
   const { get, open, origin } = await scenario(t)
   const streaming = streamsNext(origin)
