@@ -136,14 +136,16 @@ t.test('a client that leaves is let go at once, and the origin is not blamed', a
 t.test('at most 1,000 fetches go on with no client waiting', async (t) => {
   const proxy = await scenario(t, { defaults: { staleWhileRevalidate: '1h' } })
   const { get, open, origin, clock } = proxy
-  const paths = times(1001, (at) => `/${at}`)
-  for (const path of paths) await get(path)
+  async function askForAll() {
+    const answers = []
+    for (let batch = 0; batch < 20; batch++) answers.push(await Promise.all(times(50, (at) => get(`/${batch}/${at}`))))
+    return [...answers.flat(), await get('/last')]
+  }
+  await askForAll()
   clock.advance('2m')
   const released = barrier()
   origin.answers(() => released.then(() => ({})))
-  let hits = 0
-  for (const path of paths) hits += (await get(path)).hit
-  t.equal(hits, 1001)
+  t.ok((await askForAll()).every(({ hit }) => hit))
   await until(() => origin.count === 1001 + 1000)
 
   const held = origin.holdsNext()
@@ -157,7 +159,7 @@ t.test('at most 1,000 fetches go on with no client waiting', async (t) => {
 
   released.open()
   await t.resolves(
-    until(async () => (await get('/1000')).text !== '/1000 #1001'),
+    until(async () => (await get('/last')).text !== '/last #1001'),
     'a later hit makes that refresh',
   )
 })
