@@ -10,7 +10,7 @@ import {
   toProblems,
   valueAt,
 } from './problems.js'
-import { configSchema, MAX_RULES } from './schema.js'
+import { configSchema, MAX_RULES, TOO_MANY_RULES } from './schema.js'
 import { type CacheConfig, cacheSchema } from './schema-cache.js'
 import type { OriginConfig } from './schema-origin.js'
 import { BUILT_IN, type RuleConfig, type RuleSettings, ruleSchema } from './schema-rule.js'
@@ -46,8 +46,7 @@ export function resolveConfig(input: unknown, options: ResolveOptions = {}): Con
   const { baseDir = '.', source = codeSource(input) } = options
   const rules = valueAt(input, ['rules'])
   if (Array.isArray(rules) && rules.length > MAX_RULES) {
-    const message = `there are ${rules.length.toLocaleString('en')}, and the limit is ${MAX_RULES.toLocaleString('en')} rules`
-    throw configError([{ path: ['rules'], message }], source)
+    throw configError([{ path: ['rules'], message: TOO_MANY_RULES }], source)
   }
   const { $schema: _, ...written } = parse(configSchema, input, source)
   const caches = { default: cacheSchema.parse({}), ...written.caches }

@@ -1,6 +1,7 @@
 import { type ParseErrorCode, printParseErrorCode, visit } from 'jsonc-parser'
 import { LarderError } from './error.js'
 import { formatPath, type KeyPath, valueAt } from './problems.js'
+import { MAX_RULES, TOO_MANY_RULES } from './schema.js'
 
 /** A config file that has been parsed, but not yet checked. */
 export interface ConfigDocument {
@@ -61,6 +62,8 @@ export function parseDocument(text: string, name: string): ConfigDocument {
     if (Array.isArray(parent.value)) {
       parent.key = parent.value.push(value) - 1
       if (line > parent.startLine) noteLine(parent, line)
+      // Counted as they are read: 4MB can hold a million rules, and far more memory than that once they are built.
+      if (parent.key === MAX_RULES && parent === open[2] && open[1]?.key === 'rules') fail(line, TOO_MANY_RULES)
     } else parent.value[parent.key] = value
     if (typeof value === 'string' && value.includes('\ufffd')) fail(line, 'cannot be read: save the file as UTF-8')
   }

@@ -19,6 +19,7 @@ import { originSchema } from './schema-origin.js'
 import { ruleSchema, settingsSchema } from './schema-rule.js'
 
 export const MAX_RULES = 10_000
+export const TOO_MANY_RULES = `the limit is ${MAX_RULES.toLocaleString('en')} rules, and there are more`
 
 const A_WORKER_COUNT = 'a whole number, 1 or more, or "auto"'
 

@@ -1,4 +1,4 @@
-import type { KeyPath, Problem } from './problems.js'
+import { type KeyPath, MOST_SHOWN, type Problem } from './problems.js'
 
 export type Environment = Readonly<Record<string, string | undefined>>
 
@@ -7,6 +7,7 @@ const REFERENCE = /\$\{(?:([A-Za-z_]\w*)(?::-([^{}]*))?\})?/g
 
 /** A copy of parsed JSON with `${VAR}` and `${VAR:-fallback}` expanded in its strings, once, as a shell would. */
 export function expandVariables(value: unknown, env: Environment, problems: Problem[], path: KeyPath = []): unknown {
+  if (problems.length > MOST_SHOWN) return value
   if (typeof value === 'string') return expandText(value, env, (message) => problems.push({ path, message }))
   if (typeof value !== 'object' || value === null) return value
   const expand = (item: unknown, key: PropertyKey) => expandVariables(item, env, problems, [...path, key])

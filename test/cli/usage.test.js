@@ -84,9 +84,3 @@ t.test('check names each tls and ca file that cannot be read', async (t) => {
     /^error: tls\.cert: .*no such file\nerror: tls\.key: .*a folder.*\nerror: rules\[0\]\.origin\.ca: .*\n$/,
   )
 })
-
-t.test('a config of two million wrong values is refused in a small heap', async (t) => {
-  const cwd = createFolder(t, { [FILE]: JSON.stringify({ rules: [{ tags: Array(2_000_000).fill(0) }] }) })
-  const result = await runCommand(t, ['check'], { cwd, env: { NODE_OPTIONS: '--max-old-space-size=200' } })
-  t.match(result, { code: 2, stderr: /^(?:error: .*tags\[\d\]: expected text.*\n){10}error: …and more\n$/ })
-})

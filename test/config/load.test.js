@@ -169,7 +169,7 @@ t.test('limits', async (t) => {
   t.match(failure(padded(4 * 1024 ** 2 + 1)), 'the limit for a config file is 4MB')
   const withRules = (length) => ({ origin: 'a', rules: Array.from({ length }, (_, n) => ({ path: `/${n}` })) })
   t.equal(load(withRules(10_000), { flags: { ttl: 5 } }).rules.length, 10_001, '--ttl does not count')
-  t.match(failure(withRules(10_001)), ':3: rules: there are 10,001, and the limit is 10,000 rules')
+  t.match(failure(withRules(10_001)), ':30004: rules[10000]: the limit is 10,000 rules, and there are more')
   t.match(failure('['.repeat(100_000)), 'is nested more than 32 deep')
   t.match(failure({ rules: [{ tags: Array(200_000).fill(0) }] }), /…and more$/)
 })
