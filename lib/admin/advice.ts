@@ -1,3 +1,4 @@
+import { STATUSES_OF_A_SINGLE_TTL } from '../config/schema-rule.js'
 import { isAnalyticsCookie } from '../policy/cookies.js'
 import type { Reason } from '../policy/reasons.js'
 import type { Rule } from '../policy/rule.js'
@@ -18,7 +19,6 @@ type Text = Omit<Advice, 'reason'>
 type Adviser = (rule: Rule, known: Circumstances) => Text
 
 const SHARES = 'Every visitor would get the same copy. Do this only for paths that never show anything personal.'
-const SINGLE_TTL = [200, 203, 204, 301, 308]
 const LOOKS_LIKE_A_SESSION = /sess|sid\b|auth|token|log(?:ged|in)|jwt|remember|user|[cx]srf/i
 const FORM_TOKEN = /[cx]srf/i
 const KEEP_FORMS_APART =
@@ -31,7 +31,8 @@ const fixed = (cause: string, remedy: string) => (): Text => ({ cause, remedy })
 /** A `ttl` that covers the status. One that names it has to repeat the rule's other lifetimes, or they would be lost. */
 function ttlCovering(status: number, { settings: { ttl } }: Rule): string {
   const kept = Object.entries(typeof ttl === 'object' ? ttl : {}).filter(([name]) => name !== String(status))
-  if (SINGLE_TTL.includes(status) && kept.every(([name]) => SINGLE_TTL.includes(Number(name)))) return '"ttl": "5m"'
+  const statuses = [status, ...kept.map(([name]) => Number(name))]
+  if (statuses.every((each) => STATUSES_OF_A_SINGLE_TTL.includes(each))) return '"ttl": "5m"'
   const lifetimes = [...kept.map(([name, milliseconds]) => `"${name}": ${milliseconds / 1000}`), `"${status}": 30`]
   return `"ttl": { ${lifetimes.join(', ')} }`
 }

@@ -1,7 +1,7 @@
 import type { Engine } from '../engine/engine.js'
-import { cookieName, splitCookies } from '../http/cookie.js'
+import { safeCookieNames } from '../http/cookie.js'
 import { canonicalHost, canonicalTarget } from '../http/target.js'
-import { dashed } from '../policy/forwarding.js'
+import { credentialsBorne } from '../policy/plan.js'
 import { treatQuery } from '../policy/query.js'
 import { type Forward, formatCacheStatus, type Outcome } from '../policy/reasons.js'
 import type { Request } from '../policy/request.js'
@@ -34,19 +34,11 @@ const LONGEST_NAMES = 400
 const BYTES_PER_URL = 8 * 1024
 const BYTES_IN_ALL = 16 * 1024 * 1024
 
-/** Of a cookie that has no name, browsers send just the value, which may end in the "=" of base64. */
-export const safeCookieName = (pair: string): string => (/^[^=;]+=[^=]/.test(pair) ? cookieName(pair) : '(unnamed)')
-
 /** The names of a request's cookies, and of its headers that count as `Authorization`. */
-export function namesBorne(
-  { sender: { received } }: Request,
-  rule: Rule,
-): { cookies: string[]; credentials: string[] } {
-  const header = received.get('cookie')
-  const { credentialHeaders } = rule
+export function namesBorne(request: Request, rule: Rule): Record<'cookies' | 'credentials', readonly string[]> {
   return {
-    cookies: header === undefined ? [] : splitCookies(header).map(safeCookieName),
-    credentials: received.names.filter((name) => credentialHeaders.has(name) || credentialHeaders.has(dashed(name))),
+    cookies: safeCookieNames(request.sender.received.get('cookie')),
+    credentials: credentialsBorne(request, rule),
   }
 }
 

@@ -1,5 +1,6 @@
 import { plainRequest } from '../engine/fill-request.js'
 import { askOrigin, type Trip } from '../engine/visit.js'
+import { safeCookieName } from '../http/cookie.js'
 import { contentLength, type Fields } from '../http/fields.js'
 import { discard } from '../http/message.js'
 import { OriginError } from '../origin/origin.js'
@@ -7,7 +8,6 @@ import type { Lookup } from '../policy/plan.js'
 import type { Reason } from '../policy/reasons.js'
 import { secondsLeft } from '../policy/terms.js'
 import { judge, type Refused, type Storable } from '../policy/verdict.js'
-import { safeCookieName } from './history.js'
 import type { Probe } from './types.js'
 
 const SHOWN: ReadonlySet<string> = new Set([

@@ -22,7 +22,7 @@ const POLICY = [
 
 /** The dashboard's file for a path, if it could name one. No name that passes can leave the folder. */
 export function dashboardFileAt(path: string): string | undefined {
-  return path === '/' ? 'index.html' : /^\/((?:[\w-]{1,64}\/)?[\w-]{1,64}\.(?:js|css|svg))$/.exec(path)?.[1]
+  return path === '/' ? 'index.html' : /^\/([\w-]{1,64}\.(?:js|css|svg))$/.exec(path)?.[1]
 }
 
 export async function serveDashboardFile(name: string): Promise<Answer> {

@@ -33,7 +33,7 @@ export interface RuleResponse {
 /** Milliseconds by status (`200`), by class (`4xx`) or for the rest (`default`). */
 export type StatusTtl = Record<string, number>
 
-const STATUSES_OF_A_SINGLE_TTL = [200, 203, 204, 301, 308]
+export const STATUSES_OF_A_SINGLE_TTL = [200, 203, 204, 301, 308]
 const A_TTL = `${A_DURATION}, or durations by status, such as { "200": "1h", "404": "5m" }`
 
 /** What holds where neither a rule, its template nor `defaults` says otherwise. */
