@@ -26,7 +26,11 @@ const KEEP_FORMS_APART =
 
 const list = (names: readonly string[]) => `[${[...new Set(names)].map((name) => JSON.stringify(name)).join(', ')}]`
 const named = (names: readonly string[]) => (names.length === 0 ? '' : ` (${names.join(', ')})`)
-const fixed = (cause: string, remedy: string) => (): Text => ({ cause, remedy })
+const fixed = (cause: string, remedy: string, more?: Pick<Text, 'setting' | 'warning'>) => (): Text => ({
+  cause,
+  remedy,
+  ...more,
+})
 
 /** A `ttl` that covers the status. One that names it has to repeat the rule's other lifetimes, or they would be lost. */
 function ttlCovering(status: number, { settings: { ttl } }: Rule): string {
@@ -37,6 +41,10 @@ function ttlCovering(status: number, { settings: { ttl } }: Rule): string {
   return `"ttl": { ${lifetimes.join(', ')} }`
 }
 
+/** The end of a setting that caches nothing without a lifetime. */
+const andTtl = (rule: Rule, { status = 200 }: Circumstances) =>
+  rule.settings.ttl === undefined ? `, ${ttlCovering(status, rule)}` : ''
+
 const overrule =
   (refusal: 'no-store' | 'private' | 'no-cache' | 'set-cookie', cause: string, atOrigin: string): Adviser =>
   (rule, known) => {
@@ -44,11 +52,10 @@ const overrule =
     if (refusal === 'set-cookie' && FORM_TOKEN.test(known.setCookie ?? '')) return { cause, remedy: KEEP_FORMS_APART }
     if (settings.ignore.includes(refusal)) {
       const why = `${cause} The rule's "ignore" does not apply to a request with a cookie or a credential that is not in the key.`
-      if (known.credentials?.length) return { ...authorization(rule, known), cause: why }
-      return { ...cookie(rule, known), cause: why }
+      const isUnkeyed = known.credentials?.some((name) => !settings.keyHeaders.includes(name))
+      return { ...(isUnkeyed ? authorization : cookie)(rule, known), cause: why }
     }
-    const ttl =
-      settings.ttl === undefined && refusal !== 'set-cookie' ? `, ${ttlCovering(known.status ?? 200, rule)}` : ''
+    const ttl = refusal === 'set-cookie' ? '' : andTtl(rule, known)
     return {
       cause,
       remedy: `${atOrigin}, or overrule it in the rule.`,
@@ -60,7 +67,8 @@ const overrule =
     }
   }
 
-const cookie: Adviser = (rule, { cookies = [] }) => {
+const cookie: Adviser = (rule, known) => {
+  const { cookies = [] } = known
   const bypassing = cookies.filter((name) => rule.cookies?.bypass.has(name))
   if (rule.cookies) {
     const cause = `The request bore a cookie that the rule's "cookies.bypass" names${named(bypassing)}.`
@@ -74,13 +82,17 @@ const cookie: Adviser = (rule, { cookies = [] }) => {
     }
   }
   const cause = `The request bore a cookie${named(cookies)}, so its answer may be personal, and the origin stated no lifetime under which it can be shared.`
+  if (cookies.length > 0 && cookies.every(isAnalyticsCookie) && rule.settings.ttl === undefined) {
+    const remedy = 'These are analytics cookies, which count for nothing once the rule has a "ttl".'
+    return { ...noLifetime(rule, known), cause, remedy }
+  }
   const sessions = cookies.filter((name) => !isAnalyticsCookie(name) && LOOKS_LIKE_A_SESSION.test(name))
   if (sessions.length === 0) {
     return {
       cause,
       remedy:
         'If the page is the same for everyone, strip cookies. If people sign in, name the session cookie instead: "cookies": { "bypass": ["session*"] }.',
-      setting: '"cookies": "strip"',
+      setting: `"cookies": "strip"${andTtl(rule, known)}`,
       warning: `Visitors who are signed in would get the anonymous page. ${SHARES}`,
     }
   }
@@ -88,7 +100,7 @@ const cookie: Adviser = (rule, { cookies = [] }) => {
     cause,
     remedy:
       'Let only session cookies go past the cache, and strip the rest. If the page is the same for everyone, signed in or not, use "cookies": "strip".',
-    setting: `"cookies": { "bypass": ${list(sessions)} }`,
+    setting: `"cookies": { "bypass": ${list(sessions)} }${andTtl(rule, known)}`,
     warning:
       'Check that the list holds every cookie that identifies a visitor. Anyone without one of them gets the shared, anonymous page.',
   }
@@ -110,7 +122,10 @@ const status: Adviser = (rule, { status }) => {
   }
   return {
     cause: `${cause} are stored only for a stated lifetime, and a single "ttl" covers just 200, 203, 204, 301 and 308.`,
-    remedy: 'Name the status in the rule\'s "ttl". 206, 304, 412, 416, 428, 429, 431 and 511 are never stored.',
+    remedy:
+      status !== undefined && status >= 500
+        ? 'Find out why the origin fails. To spare it meanwhile, name the status in the rule\'s "ttl".'
+        : 'Name the status in the rule\'s "ttl".',
     setting: ttlCovering(status ?? 404, rule),
     warning: `A redirect or a refusal may be meant for one visitor. ${SHARES}`,
   }
@@ -150,16 +165,16 @@ const ADVISERS: Record<Reason, Adviser> = {
   upgrade: fixed('The request opened a WebSocket, which is passed through.', 'There is nothing to cache.'),
   cookie,
   authorization,
-  'client-no-store': () => ({
-    cause: 'The request said "Cache-Control: no-store", and the rule has "clientControl".',
-    remedy: "Stop honouring the client's Cache-Control.",
-    setting: '"clientControl": false',
-  }),
-  'only-if-cached': () => ({
-    cause: 'The request said "Cache-Control: only-if-cached", and nothing suitable was stored.',
-    remedy: "Warm the URL first, or stop honouring the client's Cache-Control.",
-    setting: '"clientControl": false',
-  }),
+  'client-no-store': fixed(
+    'The request said "Cache-Control: no-store", and the rule has "clientControl".',
+    "Stop honouring the client's Cache-Control.",
+    { setting: '"clientControl": false' },
+  ),
+  'only-if-cached': fixed(
+    'The request said "Cache-Control: only-if-cached", and nothing suitable was stored.',
+    "Warm the URL first, or stop honouring the client's Cache-Control.",
+    { setting: '"clientControl": false' },
+  ),
   'read-before-cache': fixed(
     'The request bore a cookie or parameter that the rule strips, but code ahead of middleware() may have read it already, so its answer was not stored.',
     'A request without it fills the cache for all. With wrap(), which comes before any other code, every request can.',
@@ -173,8 +188,8 @@ const ADVISERS: Record<Reason, Adviser> = {
     'Nothing is needed: if the response can be stored, a GET fills the cache behind it.',
   ),
   status,
-  'no-store': overrule('no-store', 'The origin said "Cache-Control: no-store".', 'Have the origin stop saying that'),
-  private: overrule('private', 'The origin said "Cache-Control: private".', 'Have the origin say "public"'),
+  'no-store': overrule('no-store', 'The origin marked the response "no-store".', 'Have the origin stop saying that'),
+  private: overrule('private', 'The origin marked the response "private".', 'Have the origin say "public"'),
   'set-cookie': overrule('set-cookie', 'The response sets a cookie.', 'Have the origin set none on this path'),
   'vary-star': fixed(
     'The origin said "Vary: *": no other request can have this response.',
@@ -182,7 +197,7 @@ const ADVISERS: Record<Reason, Adviser> = {
   ),
   'no-cache': overrule(
     'no-cache',
-    'The origin said "Cache-Control: no-cache", so it is asked again for every request.',
+    'The origin marked the response "no-cache", so it is asked again for every request.',
     'Have the origin give a max-age instead',
   ),
   'no-lifetime': noLifetime,
@@ -212,45 +227,43 @@ const ADVISERS: Record<Reason, Adviser> = {
     'The body is not valid in the coding that its Content-Encoding names.',
     'Fix the origin: it may compress twice, or label a plain body as compressed.',
   ),
-  incomplete: () => ({
-    cause: 'The body broke off before its end.',
-    remedy: "See the origin's log. If it only pauses for long, wait longer for it.",
-    setting: '"origin": { "timeouts": { "betweenBytes": "5m" } }',
-  }),
-  'redirect-loop': () => ({
-    cause:
-      'The origin redirected to the same URL. Most often it was told "http" while the visitor is on https already.',
-    remedy: 'Name the address of the proxy that ends TLS, so that its X-Forwarded-Proto is believed.',
-    setting: '"trustedProxies": ["10.0.0.1"]',
-    warning: 'Whoever is on that list can claim any host, address or X-Forwarded-User. Name only your own proxies.',
-  }),
+  incomplete: fixed(
+    'The body broke off before its end.',
+    "See the origin's log. If it only pauses for long, wait longer for it.",
+    { setting: '"origin": { "timeouts": { "betweenBytes": "5m" } }' },
+  ),
+  'redirect-loop': fixed(
+    'The origin redirected to the same URL. Most often it was told "http" while the visitor is on https already.',
+    'Name the address of the proxy that ends TLS, so that its X-Forwarded-Proto is believed.',
+    {
+      setting: '"trustedProxies": ["10.0.0.1"]',
+      warning: 'Whoever is on that list can claim any host, address or X-Forwarded-User. Name only your own proxies.',
+    },
+  ),
   purged: fixed(
     'A purge reached the URL while it was being fetched.',
     'Nothing is needed: the next request stores it.',
   ),
-  'stale-while-revalidate': () => ({
-    cause: 'The entry had expired, and was served at once while a new one was fetched.',
-    remedy: 'To refresh busy entries before they expire, refresh ahead.',
-    setting: '"refreshAhead": true',
-  }),
-  'stale-if-error': () => ({
-    cause: 'The origin failed, and an expired entry stood in for it.',
-    remedy:
-      "See the log for the failure. To show visitors the error instead, close the window; the origin's own stale-if-error wins over it.",
-    setting: '"staleIfError": 0',
-  }),
-  'max-stale': () => ({
-    cause: 'The entry had expired, and the request\'s "Cache-Control: max-stale" accepted it.',
-    remedy: "To prevent that, stop honouring the client's Cache-Control.",
-    setting: '"clientControl": false',
-  }),
+  'stale-while-revalidate': fixed(
+    'The entry had expired, and was served at once while a new one was fetched.',
+    'To refresh busy entries before they expire, refresh ahead.',
+    { setting: '"refreshAhead": true' },
+  ),
+  'stale-if-error': fixed(
+    'The origin failed, and an expired entry stood in for it.',
+    "See the log for the failure. To show visitors the error instead, close the window; the origin's own stale-if-error wins over it.",
+    { setting: '"staleIfError": 0' },
+  ),
+  'max-stale': fixed(
+    'The entry had expired, and the request\'s "Cache-Control: max-stale" accepted it.',
+    "To prevent that, stop honouring the client's Cache-Control.",
+    { setting: '"clientControl": false' },
+  ),
   'origin-error': fixed(
     'The origin could not be reached, or its answer could not be read.',
     'Check that it is running at the address in "origin". The log has the cause.',
   ),
-  'origin-timeout': () => ({
-    cause: 'The origin did not answer in time.',
-    remedy: 'Find out why it is slow, or wait longer for it.',
+  'origin-timeout': fixed('The origin did not answer in time.', 'Find out why it is slow, or wait longer for it.', {
     setting: '"origin": { "timeouts": { "connect": "10s", "firstByte": "2m" } }',
   }),
   'client-gone': fixed(
