@@ -64,7 +64,7 @@ t.test('config keys', async (t) => {
 })
 
 t.test('routes', async (t) => {
-  const { paths } = JSON.parse(read('lib/admin/openapi.json'))
+  const { paths } = JSON.parse(read('docs/openapi.json'))
   const routes = Object.entries(paths).flatMap(([path, methods]) =>
     Object.keys(methods).map((method) => `${method}:${path}`),
   )

@@ -1,9 +1,9 @@
+import { describeRule } from '../config/describe.js'
 import { canonicalHost } from '../http/target.js'
 import type { Cancellation } from '../origin/origin.js'
 import { treatCookies } from '../policy/cookies.js'
 import type { Lookup } from '../policy/plan.js'
 import type { Reason } from '../policy/reasons.js'
-import type { Rule } from '../policy/rule.js'
 import { isServable, standingOf } from '../policy/terms.js'
 import { VariantQuery } from '../policy/variant.js'
 import type { Entry } from '../store/entry.js'
@@ -68,11 +68,12 @@ export async function explain(
   } else {
     finding = await inquire({ worker, lookup: plan, surveys, misses, hypothetical: headers.length > 0, gone })
   }
+  const index = engine.rules.rules.indexOf(rule)
   return {
     url: urlOf(request),
     ...finding,
     summary: finding.summary + noteOnVisitors(finding, misses),
-    rule: describeRule(rule, engine.rules.rules),
+    rule: { name: rule.name, index: index === -1 ? null : index, settings: describeRule(rule.settings) },
     key: plan.kind === 'lookup' ? describeKey(plan) : undefined,
     entries: surveys.flatMap(({ entries }) => entries),
     recentMisses,
@@ -123,7 +124,9 @@ function fromHistory({ lookup, misses, hypothetical }: Inquiry, match: Match | u
     ({ method, secondsAgo, stored, reason }) =>
       (method === 'GET' || method === 'HEAD') && secondsAgo <= TELLING_SECONDS && (stored || LASTING.has(reason)),
   )
-  const alike = telling.find(({ cookies, credentials }) => {
+  const alike = telling.find(({ reason, cookies, credentials }) => {
+    // Of many cookies only the first names are kept, and the one that mattered may not be among them.
+    if (reason === 'cookie' && lookup.cookies.role !== 'credential') return false
     const { role } = treatCookies(cookies.map((name) => `${name}=`).join('; '), lookup.rule)
     return role === lookup.cookies.role && credentials.length > 0 === lookup.signed
   })
@@ -186,12 +189,6 @@ function noteOnVisitors({ verdict }: Finding, misses: readonly RecentMiss[]): st
   )
   if ((verdict !== 'hit' && verdict !== 'miss') || miss?.advice === undefined) return ''
   return ` But a real request ${miss.secondsAgo} s ago was not cached. ${miss.advice.cause}`
-}
-
-function describeRule(rule: Rule, rules: readonly Rule[]): Explanation['rule'] {
-  const text = JSON.stringify(rule.settings, (_key, value) => (typeof value === 'function' ? '[function]' : value))
-  const index = rules.indexOf(rule)
-  return { name: rule.name, index: index === -1 ? null : index, settings: JSON.parse(text) }
 }
 
 /** The real key holds the values of cookies and credentials, and so may what a `key` function gives. */

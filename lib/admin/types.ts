@@ -1,4 +1,4 @@
-// The JSON of every admin route. openapi.json describes the same shapes. Durations are seconds, and sizes bytes.
+// The JSON of every admin route. docs/openapi.json describes the same shapes. Durations are seconds, and sizes bytes.
 import type { Forward, Reason } from '../policy/reasons.js'
 
 export type { PurgeRequest } from '../policy/purge-request.js'
@@ -200,7 +200,7 @@ export interface Explanation {
     name: string
     /** Its place in `rules`, from 0; `null` for `defaults`, and for a rule given to `middleware()`. */
     index: number | null
-    /** As `larder check --json` prints them, so with durations in milliseconds. */
+    /** As a config would have them, with its template and `defaults` merged in. */
     settings: Record<string, unknown>
   }
   /** The key, with names in place of the values of cookies and headers. Absent for a bypass. */

@@ -31,7 +31,7 @@ export async function warm(source: string, options: ClientOptions): Promise<void
   } finally {
     // What was done before a failure is still worth knowing.
     progress.clear()
-    if (options.json) printJson({ ...report, skipped, unread })
+    if (options.json) printJson({ ...report, warnings: [...skipped, ...unread] })
     else if (report.results.length > 0) printSummary(report, (performance.now() - start) / 1000)
   }
   const failures = [

@@ -1,35 +1,80 @@
-import type { CacheConfig, Config } from './config.js'
+// Resolved settings, written out as a config file would have them. So there is no second format to keep, and what is
+// copied from the output into a config means the same there.
+import type { CacheConfig, Config, ListenAddress, OriginConfig, RuleConfig } from './config.js'
 
 const MASK = '***'
 
-/** The resolved config as plain JSON, safe to print. A function is `"[function]"`, and no limit is `null`. */
-export function describeConfig(config: Config): Record<string, unknown> {
-  const { admin, caches } = config
-  const masked = {
+/** The whole config, with templates merged into the rules and secrets masked. */
+export function describeConfig({ templates: _, ...config }: Config): Record<string, unknown> {
+  const { listen, origin, admin, caches, defaults, rules } = config
+  return asJson({
     ...config,
-    admin: admin && { ...admin, token: admin.token && MASK },
-    caches: Object.fromEntries(Object.entries(caches).map(([name, cache]) => [name, describeCache(cache)])),
-  }
-  return JSON.parse(JSON.stringify(masked, (_key, value) => (typeof value === 'function' ? '[function]' : value)))
+    listen: describeAddress(listen),
+    origin: origin && describeOrigin(origin),
+    admin: admin && { ...admin, listen: describeAddress(admin.listen), token: admin.token && MASK },
+    caches: mapValues(caches, describeCache),
+    defaults: describeRule(defaults),
+    rules: rules.map(describeRule),
+  })
 }
 
-function describeCache({ redis, keyv, ...cache }: CacheConfig): object {
+export function describeRule(rule: RuleConfig): Record<string, unknown> {
+  const { path, host, ttl, fallbackTtl, browserTtl, idle, staleWhileRevalidate, staleIfError, origin, ...rest } = rule
+  return asJson({
+    path,
+    host,
+    ttl: typeof ttl === 'object' ? mapValues(ttl, seconds) : ttl,
+    fallbackTtl: fallbackTtl && mapValues(fallbackTtl, seconds),
+    ...mapValues({ browserTtl, idle, staleWhileRevalidate, staleIfError }, seconds),
+    ...rest,
+    origin: origin && describeOrigin(origin),
+  })
+}
+
+function describeOrigin({ timeouts, healthCheck, ...origin }: OriginConfig): object {
+  return {
+    ...origin,
+    timeouts: mapValues(timeouts, seconds),
+    healthCheck: healthCheck && { ...healthCheck, interval: seconds(healthCheck.interval) },
+  }
+}
+
+function describeCache({ maxEntries, redis, ...cache }: CacheConfig): object {
   return {
     ...cache,
-    keyv: keyv && '[Keyv]',
+    maxEntries: Number.isFinite(maxEntries) ? maxEntries : undefined,
+    keyv: cache.keyv && '[Keyv]',
     redis: redis && {
       ...redis,
       url: redis.url && maskUrl(redis.url),
       cluster: redis.cluster?.map(maskUrl),
       sentinel: redis.sentinel && { ...redis.sentinel, nodes: redis.sentinel.nodes.map(maskUrl) },
+      timeout: seconds(redis.timeout),
     },
   }
 }
 
+function describeAddress({ host = '', port }: ListenAddress): string {
+  return `${host.includes(':') ? `[${host}]` : host}:${port}`
+}
+
 /** A user name that stands alone is masked too: redis-cli reads it as the password. */
-export function maskUrl(text: string): string {
+function maskUrl(text: string): string {
   const url = new URL(text)
   if (url.password) url.password = MASK
   else if (url.username) url.username = MASK
   return url.href
+}
+
+function seconds(milliseconds: number | undefined): number | undefined {
+  return milliseconds && milliseconds / 1000
+}
+
+function mapValues<Value>(record: Record<string, Value>, change: (value: Value) => unknown): Record<string, unknown> {
+  return Object.fromEntries(Object.entries(record).map(([key, value]) => [key, change(value)]))
+}
+
+/** Leaves out what is undefined, and writes a function as `"[function]"`. */
+function asJson(settings: object): Record<string, unknown> {
+  return JSON.parse(JSON.stringify(settings, (_key, value) => (typeof value === 'function' ? '[function]' : value)))
 }

@@ -46,9 +46,17 @@ t.test('the setting that it advises does turn the miss into a hit', async (t) =>
     ['ttl-zero', {}, { ttl: 0 }],
     ['rule', {}, { bypass: true }],
     ['cookie', SILENT, { ttl: 60 }, { cookie: 'theme=dark' }],
+    ['cookie', SILENT, {}, { cookie: 'theme=dark' }],
+    ['cookie', saying('max-age=0'), {}, { cookie: '_ga=1' }],
     ['authorization', {}, {}, { 'x-api-key': 'k' }],
     ['private', saying('private'), { ttl: 60, ignore: ['private'] }, { cookie: 'theme=dark' }],
     ['private', saying('private'), { ttl: 60, ignore: ['private'] }, { authorization: 'k' }],
+    [
+      'private',
+      saying('private'),
+      { ttl: 60, ignore: ['private'], keyHeaders: ['api-key'] },
+      { 'api-key': 'k', cookie: 'theme=dark' },
+    ],
   ]) {
     await t.test(`${reason} under ${JSON.stringify([rule, headers])}`, async (t) => {
       const { get, api, origin, reconfigure } = await adminScenario(t, { rules: [rule] })
@@ -81,7 +89,7 @@ t.test('with no history it asks the origin once, and stores nothing', async (t) 
     url: 'http://shop.test/p/%C3%A9?utm_source=a&b=1',
     verdict: 'miss',
     key: 'http://shop.test/p/%C3%A9?b=1',
-    rule: { name: '/p/:id', index: 1, settings: { ttl: { 200: 300_000 } } },
+    rule: { name: '/p/:id', index: 1, settings: { ttl: { 200: 300 } } },
     probe: { status: 200, cacheable: true, ttl: 300, ttlSource: 'rule', headers: { 'cache-control': 'max-age=60' } },
   })
   t.has(origin.requests, [{ url: '/p/%C3%A9?b=1', headers: { host: 'shop.test', 'x-one': '1, 2' } }])
@@ -154,6 +162,14 @@ t.test('it shows why browsers missed, with the names of their cookies and never 
   await reconfigure({ rules: [{ ttl: '5m', cookies: 'strip' }] })
   explained = await api.explain('/a')
   t.same([explained.verdict, explained.recentMisses], ['miss', []], 'a changed rule has no history')
+})
+
+t.test('a visitor whose session cookie came after many others is not taken for an anonymous one', async (t) => {
+  const { get, api, origin } = await adminScenario(t, { rules: [{ ttl: '5m', cookies: { bypass: ['sid'] } }] })
+  origin.answers(SILENT)
+  const many = Array.from({ length: 50 }, (_, n) => `advertiser${n}=1`).join('; ')
+  t.equal((await get('/a', { cookie: `${many}; sid=1` })).detail, 'cookie')
+  t.has(await api.explain('/a', 'Accept: */*'), { verdict: 'miss', advice: undefined })
 })
 
 t.test('an old refusal is checked again', async (t) => {

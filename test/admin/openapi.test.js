@@ -6,7 +6,7 @@ import { createFolder, startCommand } from '../support/command.js'
 import { startOrigin } from '../support/origin.js'
 import { bearer, TOKEN } from './support.js'
 
-const text = readFileSync(new URL('../../dist/lib/admin/openapi.json', import.meta.url), 'utf8')
+const text = readFileSync(new URL('../../docs/openapi.json', import.meta.url), 'utf8')
 const { paths, components } = JSON.parse(text)
 
 /** The file lets answers gain members. Here, one that it does not describe is a fault. */

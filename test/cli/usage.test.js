@@ -66,7 +66,7 @@ t.test('check', async (t) => {
   const { code, stdout, stderr } = await check(hidden, '--json')
   t.equal(code, 0)
   t.match(stderr, /^warning: rules\[1\] .* can never match/)
-  t.has(JSON.parse(stdout), { admin: { token: '***' }, rules: [{ ttl: { 200: 60_000 } }] })
+  t.has(JSON.parse(stdout), { admin: { token: '***' }, rules: [{ ttl: { 200: 60 } }] })
 })
 
 t.test('check names each tls and ca file that cannot be read', async (t) => {

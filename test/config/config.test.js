@@ -253,8 +253,24 @@ t.test('describeConfig is plain JSON with no secret', async (t) => {
   t.strictSame(JSON.parse(JSON.stringify(described)), described)
   t.match(described, {
     admin: { token: '***' },
-    caches: { a: { redis: { url: 'rediss://ann:***@a.test/1' }, keyv: '[Keyv]', maxEntries: null } },
+    caches: { a: { redis: { url: 'rediss://ann:***@a.test/1' }, keyv: '[Keyv]' } },
     rules: [{ key: '[function]' }],
   })
   t.equal(config.admin.token, 'hunter2')
+})
+
+t.test('what describeConfig writes is a config with the same meaning', async (t) => {
+  const origin = { socketPath: 'app.sock', timeouts: { connect: '1001ms' }, healthCheck: {}, maxConnections: 5 }
+  const windows = { browserTtl: 0, idle: '1d', staleWhileRevalidate: '1m', staleIfError: 'forever' }
+  const config = resolveConfig({
+    listen: 80,
+    origin: ['a', 'https://b/shop'],
+    admin: { listen: '[::1]:81' },
+    tls: { cert: 'c.pem', key: 'k.pem' },
+    caches: { big: { maxEntries: 5, disk: { path: 'cache' }, redis: 'localhost' } },
+    defaults: { fallbackTtl: { '4xx': '500ms' }, cookies: { key: ['lang'] } },
+    templates: { page: { ttl: '5m', ...windows, origin } },
+    rules: [{ path: '/p/:id', host: 'shop.test', use: 'page', tags: ['p-{id}'], query: { only: [] }, cache: 'big' }],
+  })
+  t.strictSame(resolveConfig(describeConfig(config)), { ...config, templates: {} })
 })

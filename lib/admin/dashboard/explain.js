@@ -76,7 +76,7 @@ function details({ summary, advice, rule, key, entries, recentMisses, probe }) {
         ['Rule', [code(rule.name), rule.index !== null && muted(` (rules[${rule.index}])`)]],
         ['Key', key && code(key)],
       ]),
-      element('details', {}, element('summary', {}, 'Its settings, with durations in milliseconds'), settings),
+      element('details', {}, element('summary', {}, 'Its settings'), settings),
     ),
   ]
 }
