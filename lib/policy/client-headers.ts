@@ -30,7 +30,8 @@ export function tellClients(origin: Fields, verdict: Storable, lookup: Lookup): 
   const ruled = lifetime.source === 'rule'
   const keyed = addToVary(origin, keyHeaders)
   if (!ruled && (browserTtl === undefined || unreusable === 'no-cache')) {
-    return { headers: withExpires(keyed, terms), browserLifetime: undefined }
+    const headers = withExpires(keyed, terms)
+    return { headers: hasPersonalKey(lookup) ? asPrivate(headers) : headers, browserLifetime: undefined }
   }
 
   let headers = addToVary(keyed, cookies === 'strip' ? [] : ['Cookie']).without(REPLACED_BY_A_RULE)
@@ -40,12 +41,28 @@ export function tellClients(origin: Fields, verdict: Storable, lookup: Lookup): 
     const lines = lifetimeLines(wholeSeconds(lifetime.length), directives, terms.bornAt)
     return { headers: headers.plus(lines), browserLifetime: undefined }
   }
-  return { headers, browserLifetime: { seconds: wholeSeconds(browserTtl), directives } }
+  // A year that is meant for assets must not go to the 404 of one that has yet to be deployed.
+  const length = ruled || isLasting(verdict.status) ? browserTtl : Math.min(browserTtl, lifetime.length)
+  return { headers, browserLifetime: { seconds: wholeSeconds(length), directives } }
+}
+
+const isLasting = (status: number) => status < 300 || status === 301 || status === 308
+
+/** Caches downstream do not know what the rule has put in the key, so nothing may invite them to share the response. */
+function asPrivate(headers: Fields): Fields {
+  const kept = directivesBut(headers, ['public', 'private', 's-maxage'])
+  return headers.with('CDN-Cache-Control', undefined).with('Cache-Control', [...kept, 'private'].join(', '))
+}
+
+function directivesBut(headers: Fields, dropped: readonly string[]): string[] {
+  return splitList(headers.get('cache-control')).filter(
+    (member) => !dropped.includes(splitPair(member)[0].toLowerCase()),
+  )
 }
 
 /** Clients subtract `Age` from `max-age`, so `max-age` grows with it: each of them gets the whole `browserTtl`. */
 export function browserLifetimeLines({ seconds, directives }: BrowserLifetime, terms: Terms, now: number): string[] {
-  const wished = seconds === 0 ? 0 : ageOf(terms, now) + seconds
+  const wished = seconds === 0 ? 0 : Math.min(ageOf(terms, now) + seconds, YEAR_SECONDS)
   // What was fetched with credentials keeps the origin's limit, in caches downstream too.
   const limit = terms.filledWith === 'none' ? wished : Math.max(0, wholeSeconds(terms.anonymous.fresh - terms.bornAt))
   return lifetimeLines(Math.min(wished, limit), directives, terms.bornAt)
@@ -61,10 +78,7 @@ function keptDirectives(origin: Fields, { overruled }: Storable, lookup: Lookup)
   if (lookup.rule.settings.browserTtl === 0) dropped.push('immutable', 'stale-while-revalidate')
   const personal = hasPersonalKey(lookup)
   if (personal) dropped.push('public', 'private')
-  const kept = splitList(origin.get('cache-control')).filter(
-    (member) => !dropped.includes(splitPair(member)[0].toLowerCase()),
-  )
-  return [...kept, ...(personal ? ['private'] : [])].map((member) => `, ${member}`).join('')
+  return [...directivesBut(origin, dropped), ...(personal ? ['private'] : [])].map((member) => `, ${member}`).join('')
 }
 
 function withExpires(headers: Fields, { bornAt }: Terms): Fields {
@@ -78,8 +92,8 @@ function withExpires(headers: Fields, { bornAt }: Terms): Fields {
 export function addToVary(headers: Fields, names: readonly string[]): Fields {
   if (names.length === 0) return headers
   const vary = headers.get('vary')
-  const present = tokenList(vary)
-  const missing = names.filter((name) => !present.includes(name.toLowerCase()))
+  const present = new Set(tokenList(vary))
+  const missing = names.filter((name) => !present.has(name.toLowerCase()))
   return missing.length === 0
     ? headers
     : headers.with('Vary', [...splitList(vary), ...missing.map(capitalised)].join(', '))

@@ -49,6 +49,7 @@ function byName(a: string, b: string): number {
 
 /** An origin that never saw a session cookie hands out a new one, which would sign the client out. */
 export function withoutStrippedCookies(response: Fields, { stripped }: CookieTreatment): Fields {
-  if (stripped.length === 0) return response
-  return response.filter((name, value) => name !== 'set-cookie' || !stripped.includes(cookieName(value)))
+  if (stripped.length === 0 || !response.has('set-cookie')) return response
+  const names = new Set(stripped)
+  return response.filter((name, value) => name !== 'set-cookie' || !names.has(cookieName(value)))
 }

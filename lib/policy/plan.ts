@@ -79,7 +79,7 @@ export function planRequest(request: Request, rule: Rule): Pass | Lookup {
 /** The names, as sent, of the request's headers that count as `Authorization` under this rule. */
 export function credentialsBorne({ sender }: Request, { settings, credentialHeaders }: Rule): readonly string[] {
   if (settings.credentialHeaders.length === 0) return sender.traits.credentials
-  return sender.received.names.filter((name) => credentialHeaders.has(name) || credentialHeaders.has(dashed(name)))
+  return [...new Set(sender.received.names.filter((name) => credentialHeaders.has(dashed(name))))]
 }
 
 export function callKey(key: (request: RuleRequest) => string, request: RuleRequest): string {
@@ -112,7 +112,8 @@ export function forwardedUnder({ request, cookies }: Lookup): Fields {
 /** Whether the key holds a cookie or a credential, so that the entry is not for everyone. */
 export function hasPersonalKey(lookup: Lookup): boolean {
   const { settings, credentialHeaders } = lookup.rule
-  const keyedCredential = (name: string) => credentialHeaders.has(name) && forwardedValue(lookup, name) !== undefined
+  const keyedCredential = (name: string) =>
+    credentialHeaders.has(dashed(name)) && forwardedValue(lookup, name) !== undefined
   return lookup.cookies.role === 'keyed' || settings.keyHeaders.some(keyedCredential)
 }
 

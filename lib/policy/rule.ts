@@ -2,9 +2,16 @@ import { createHash } from 'node:crypto'
 import type { OriginConfig, RuleConfig } from '../config/config.js'
 import { Pattern } from '../http/pattern.js'
 import { foldCase } from '../http/percent.js'
+import { canonicalHost } from '../http/target.js'
+import { dashed } from './forwarding.js'
 import { CREDENTIAL_HEADERS } from './traits.js'
 
 const USUAL_CREDENTIAL_HEADERS: ReadonlySet<string> = new Set(CREDENTIAL_HEADERS)
+
+const PORT = /:\d+$/
+
+/** A canonical host without its port. */
+export const hostName = (host: string): string => host.replace(PORT, '')
 
 /** Names of cookies or parameters, given as patterns. */
 export class NameList {
@@ -43,10 +50,13 @@ export class Rule {
   /** Changes whenever a setting does. An entry is served only under the fingerprint that stored it. */
   readonly fingerprint: string
   readonly paths: readonly Pattern[] | undefined
+  /** The only host names that it can match; `undefined` if a pattern has a star, or it is for every host. */
+  readonly hostNames: readonly string[] | undefined
+  /** With dashes for underscores. */
   readonly credentialHeaders: ReadonlySet<string>
   readonly cookies: { key: NameList; bypass: NameList } | undefined
   readonly query: { ignore: NameList; only: NameList | undefined; sort: boolean } | undefined
-  readonly #hosts: readonly Pattern[] | undefined
+  readonly #hosts: readonly { pattern: Pattern; anyPort: boolean }[] | undefined
 
   constructor(settings: RuleConfig, { name, origin, scope = '' }: RuleOptions = {}) {
     const { path, host, cookies, query, credentialHeaders } = settings
@@ -55,9 +65,16 @@ export class Rule {
     this.scope = scope
     this.fingerprint = fingerprint(settings, origin)
     this.paths = path?.map((source) => new Pattern(source, 'path'))
-    this.#hosts = host?.map((source) => new Pattern(source.replace(/:(?:80|443)$/, ''), 'text'))
+    this.#hosts = host?.map((source) => ({
+      pattern: new Pattern(canonicalHost(source), 'text'),
+      anyPort: !PORT.test(source),
+    }))
+    const literal = !host?.some((source) => source.includes('*'))
+    this.hostNames = literal ? this.#hosts?.map(({ pattern }) => hostName(pattern.prefix)) : undefined
     this.credentialHeaders =
-      credentialHeaders.length === 0 ? USUAL_CREDENTIAL_HEADERS : new Set([...CREDENTIAL_HEADERS, ...credentialHeaders])
+      credentialHeaders.length === 0
+        ? USUAL_CREDENTIAL_HEADERS
+        : new Set([...CREDENTIAL_HEADERS, ...credentialHeaders.map(dashed)])
     const { key, bypass } = typeof cookies === 'object' ? cookies : { key: [], bypass: [] }
     this.cookies = cookies && { key: new NameList(key), bypass: new NameList(bypass) }
     this.query = query && {
@@ -78,8 +95,8 @@ export class Rule {
   /** Takes a canonical host. A pattern without a port matches any port. */
   matchesHost(host: string): boolean {
     if (this.#hosts === undefined) return true
-    const name = host.replace(/:\d+$/, '')
-    return this.#hosts.some((pattern) => pattern.test(name) || pattern.test(host))
+    const name = hostName(host)
+    return this.#hosts.some(({ pattern, anyPort }) => pattern.test(host) || (anyPort && pattern.test(name)))
   }
 }
 

@@ -1,6 +1,5 @@
-import { AcceptedCodings } from '../http/coding.js'
 import type { Fields } from '../http/fields.js'
-import { splitList, tokenList } from '../http/list.js'
+import { splitList } from '../http/list.js'
 import { shortened } from './key.js'
 import { forwardedValue, type Lookup } from './plan.js'
 
@@ -18,8 +17,14 @@ const NONE: readonly string[] = []
 /** Not lists: a space beside a comma may mean something there. */
 const OPAQUE = new Set(['cookie', 'authorization', 'user-agent', 'referer', 'origin'])
 
+/** People also write "Accept Cookie" and "Accept; Cookie". Read as one name, that would keep nobody apart. */
 export function varyNames(response: Fields): readonly string[] {
-  const names = tokenList(response.get('vary')).filter((name) => name !== 'accept-encoding')
+  const words =
+    response
+      .get('vary')
+      ?.toLowerCase()
+      .split(/[,; \t"]/) ?? NONE
+  const names = words.filter((name) => name !== '' && name !== 'accept-encoding')
   return names.length === 0 ? NONE : [...new Set(names)].sort()
 }
 
@@ -64,8 +69,6 @@ export class VariantQuery {
 
   matches({ vary, signature, requiredCoding }: Variant): boolean {
     if (signature !== this.signature(vary)) return false
-    return (
-      requiredCoding === undefined || AcceptedCodings.of(this.#lookup.request.sender.received).accepts(requiredCoding)
-    )
+    return requiredCoding === undefined || this.#lookup.request.sender.traits.accepted.accepts(requiredCoding)
   }
 }

@@ -3,12 +3,13 @@ import { type Directives, parseSeconds } from '../http/cache-control.js'
 import { mediaType } from '../http/fields.js'
 import { tokenList } from '../http/list.js'
 import type { ResponseHead } from '../http/message.js'
-import { resolveOnSameHost } from '../http/target.js'
 import { chooseLifetime, isStorableByDefault, type Lifetime } from './lifetime.js'
 import { type OriginTerms, readOriginTerms, type Timing } from './origin-terms.js'
 import type { Credentials, Lookup } from './plan.js'
 import type { Reason } from './reasons.js'
+import { redirectsToItself } from './redirect-loop.js'
 import type { Deadlines, Terms } from './terms.js'
+import { varyNames } from './variant.js'
 
 /** `no-cache` comes last: it is the only one that still lets the response be stored. */
 const REFUSALS = ['no-store', 'private', 'set-cookie', 'no-cache'] as const
@@ -27,6 +28,7 @@ export interface Refused {
 
 export interface Storable {
   storable: true
+  status: number
   terms: Terms
   lifetime: Lifetime
   /** The origin's refusals that the rule's `ignore` overruled. */
@@ -61,7 +63,7 @@ export function judge(
   const { settings } = lookup.rule
   if (status < 200 || isNeverStored(status)) return refuse('status')
   if (mediaType(headers) === 'text/event-stream') return refuse('event-stream')
-  if (tokenList(headers.get('vary')).includes('*')) return refuse('vary-star')
+  if (varyNames(headers).includes('*')) return refuse('vary-star')
 
   const origin = readOriginTerms(headers, timing)
   const { directives } = origin
@@ -125,7 +127,7 @@ export function judge(
   const personalHeaders = namedAsPersonal(directives).add('set-cookie')
   // RFC 6265 retired Set-Cookie2, so it is an ordinary header wherever the origin itself lets the response be shared.
   if (credentialed === undefined) personalHeaders.add('set-cookie2')
-  return { storable: true, terms, lifetime, overruled, personalHeaders, unreusable }
+  return { storable: true, status, terms, lifetime, overruled, personalHeaders, unreusable }
 }
 
 function refusalsOf({ headers, refusedAhead }: Candidate, directives: Directives): Refusal[] {
@@ -165,13 +167,4 @@ function whyNotFresh({ status }: ResponseHead, origin: OriginTerms, lifetime: Li
   if (lifetime.source === 'none' && !isStorableByDefault(status, origin)) return 'status'
   if (noCache) return 'no-cache'
   return lifetime.source === 'none' ? 'no-lifetime' : 'expired'
-}
-
-/** Behind a TLS terminator that is not trusted, "go to https" would be stored for clients that are there already. */
-function redirectsToItself({ status, headers }: ResponseHead, { request, query }: Lookup): boolean {
-  const location = status >= 300 && status < 400 ? headers.get('location') : undefined
-  if (location === undefined) return false
-  const here = { ...request, target: query.target }
-  const destination = resolveOnSameHost(location, here)
-  return destination !== undefined && destination.target === resolveOnSameHost('', here)?.target
 }

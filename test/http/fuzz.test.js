@@ -1,16 +1,19 @@
 import assert from 'node:assert/strict'
-import { runInNewContext } from 'node:vm'
+import { createContext, runInContext } from 'node:vm'
 import fc from 'fast-check'
 import t from 'tap'
-import { isLoopback, parseCidr } from '#lib/http/address.js'
+import { resolveConfig } from '#lib/config/config.js'
+import { AddressList, isLoopback, parseCidr } from '#lib/http/address.js'
 import { parseAge, parseCacheControl, parseSurrogateControl, parseTargetedControl } from '#lib/http/cache-control.js'
 import { AcceptedCodings, contentCoding, isCompressible } from '#lib/http/coding.js'
-import { cookieName, splitCookies } from '#lib/http/cookie.js'
+import { safeCookieNames } from '#lib/http/cookie.js'
 import { formatHttpDate, parseHttpDate } from '#lib/http/date.js'
+import { parseEsi } from '#lib/http/esi.js'
 import { listMatches } from '#lib/http/etag.js'
 import { contentLength, Fields, mediaType } from '#lib/http/fields.js'
 import { withoutHopByHop } from '#lib/http/hop-by-hop.js'
 import { splitList, unquote } from '#lib/http/list.js'
+import { Pattern } from '#lib/http/pattern.js'
 import { percentDecode, toWireText } from '#lib/http/percent.js'
 import { parseRanges } from '#lib/http/range.js'
 import { readStringList } from '#lib/http/structured.js'
@@ -23,6 +26,13 @@ import {
   resolveOnSameHost,
   splitAbsoluteUrl,
 } from '#lib/http/target.js'
+import { planRequest } from '#lib/policy/plan.js'
+import { selectorsFor } from '#lib/policy/purge-reach.js'
+import { restoreParameters } from '#lib/policy/query.js'
+import { readRequest } from '#lib/policy/request.js'
+import { RuleSet } from '#lib/policy/rule-set.js'
+import { tagsOf } from '#lib/policy/tags.js'
+import { signatureOf, varyNames } from '#lib/policy/variant.js'
 import { fuzzing } from '../support/fuzz.js'
 
 const { seed, numRuns } = fuzzing(1000)
@@ -53,6 +63,44 @@ const URLS = [
   'http://',
 ]
 
+const PATHS = ['/', 'a', '.', '/a', '.json', 'İ']
+const PATTERNS = ['*a*a*b', '*/:x.a*/:y.b', '/*/:x.*/b', '*/:x/:y', '/:x*.json'].map(
+  (each) => new Pattern(each, 'path'),
+)
+const ESI = [
+  ...[
+    '<esi:include ',
+    '<esi:include src="a">',
+    '<esi:comment a="',
+    "<esi:comment a='",
+    '<esi:remove>',
+    '<esi:remove a="',
+  ],
+  ...['</esi:remove', '<!--esi ', '-->', 'a="" ', '"', "'", '/>', ' ', 'a', '&#1'],
+]
+
+const rules = new RuleSet(
+  resolveConfig({
+    origin: 'http://127.0.0.1:3000',
+    rules: [{ path: '/*/:id', tags: ['{id}'] }],
+    defaults: { cookies: { key: ['a*'] }, query: { ignore: ['0*'], sort: true }, clientControl: true },
+  }),
+)
+const gateway = { trustedProxies: new AddressList(['127.0.0.1']), via: '1.1 larder-test' }
+
+/** All that is read from a request on its way to the origin. Gives its plan, unless it is refused. */
+function plan(headers, target = '/') {
+  const request = readRequest({ method: 'GET', target, headers, peer: '127.0.0.1', secure: false }, gateway)
+  return request.sender?.forwarded && planRequest(request, rules.match(request.host, request.target))
+}
+
+function planAndRedirect(target) {
+  const lookup = plan([], target)
+  if (lookup?.kind !== 'lookup') return
+  tagsOf({ status: 200, headers: new Fields([]) }, lookup)
+  restoreParameters(target, lookup.query.stripped, BASE)
+}
+
 /** Each parser, and the pieces that mean something to it. */
 const PARSERS = {
   list: [LIST, (text) => splitList(text).map(unquote)],
@@ -69,13 +117,25 @@ const PARSERS = {
   'Content-Encoding': [[...LIST, 'x-gzip'], (text) => contentCoding(header('Content-Encoding', text))],
   'Content-Type': [[...LIST, '+', 'xml', '/'], (text) => isCompressible(mediaType(header('Content-Type', text)))],
   'Content-Length': [LIST, (text) => contentLength(header('Content-Length', text))],
-  Cookie: [LIST, (text) => splitCookies(text).map(cookieName)],
+  Cookie: [[...LIST, 'a=1;'], (text) => [safeCookieNames(text), plan(['Cookie', text])]],
+  Forwarded: [[...LIST, 'for=', 'host=', '[', ':', '1,'], (text) => plan(['Forwarded', text])],
+  'X-Forwarded-For': [[...LIST, '[', ':', '1.', '::1,'], (text) => plan(['X-Forwarded-For', text])],
+  Vary: [[...LIST, 'a,'], (text) => signatureOf(plan(['A', text]), varyNames(header('Vary', text)))],
+  tags: [LIST, (text) => tagsOf({ headers: new Fields(['xkey', text, 'Cache-Tag', text]) }, plan([]))],
   date: [['Sun, ', '06 ', 'Nov ', '1994 ', '08:', '37 ', 'GMT', ' '], (text) => parseHttpDate(text, 0)],
   'If-None-Match': [[...LIST, 'W/', '*'], (text) => listMatches(text, '"a"')],
   Range: [[...LIST, '-', '0'], (text) => parseRanges(`bytes=${text}`, 100)],
   target: [URLS, (text) => [canonicalTarget(text), hasDotSegment(foldedPath(text)), splitAbsoluteUrl(text)]],
   host: [URLS, (text) => [canonicalHost(text), isAuthority(text), isLoopback(text), parseCidr(text)]],
   reference: [URLS, (text) => resolveOnSameHost(text, BASE)],
+  query: [['&', '=', 'a&', '0&', '%61', '%', '/'], (text) => planAndRedirect(`/${text}/a?${text}`)],
+  purge: [
+    [...URLS, '*'],
+    (text) => ['url', 'prefix', 'pattern'].map((form) => selectorsFor({ [form]: `/${text}` }, rules.rules)),
+  ],
+  pattern: [['*', '/', '/:a', '*a', ':', '%2a', '.'], (text) => new Pattern(text, 'path').test('/a/a.a')],
+  'path under a pattern': [PATHS, (text) => PATTERNS.map((pattern) => [pattern.test(text), pattern.capture(text)])],
+  ESI: [ESI, (text) => parseEsi(Buffer.from(text, 'latin1'))],
 }
 
 const anyByte = fc.nat(255).map((code) => String.fromCharCode(code))
@@ -91,17 +151,32 @@ function holds(name, arbitraries, check) {
   })
 }
 
-/** The processor time of the quickest of three calls, which other work on the machine hardly changes. */
+/** Only a script in a context can be stopped when it hangs. */
+const context = createContext()
+
+/** The processor time of a call, which other work on the machine hardly changes. */
 function microseconds(parse, text) {
-  const once = () => {
-    const start = process.cpuUsage()
-    runInNewContext('run()', { run: () => parse(text) }, { timeout: 20_000 })
-    const { user, system } = process.cpuUsage(start)
-    return user + system
-  }
-  const first = once()
-  return first < 50_000 ? first : Math.min(first, once(), once())
+  const start = process.cpuUsage()
+  runInContext('run()', Object.assign(context, { run: () => parse(text) }), { timeout: 20_000 })
+  const { user, system } = process.cpuUsage(start)
+  return user + system
 }
+
+/** The shapes of text, each a start, a repeated unit and an end, whose cost grows faster than their length. */
+function superlinear(parse, shapes) {
+  return shapes.filter(([start, unit, end]) => {
+    const cost = (length) => microseconds(parse, start + unit.repeat(length / (unit.length || 1)) + end)
+    const least = (length) => Math.min(cost(length), cost(length), cost(length))
+    // At 16 times the length, linear work is 16 times as much, and quadratic work 256 times.
+    return cost(64 * 1024) > 50_000 && least(64 * 1024) > Math.max(50_000, 80 * least(4 * 1024))
+  })
+}
+
+t.test('a parser that is quadratic is noticed', async (t) => {
+  const shapes = [['', '        a', '']]
+  const rescanning = (text) => [...text.matchAll(/a/g)].map(({ index }) => text.slice(index).search(/[^ a]/))
+  t.same(superlinear(rescanning, shapes), shapes)
+})
 
 for (const [name, [pieces, parse]] of Object.entries(PARSERS)) {
   holds(`${name}: never throws`, [textOf(pieces)], parse)
@@ -111,13 +186,7 @@ for (const [name, [pieces, parse]] of Object.entries(PARSERS)) {
       seed,
       numRuns: Math.ceil(numRuns / 100),
     })
-    const superlinear = [...pieces.map((piece) => ['', piece, '\0']), ...shapes].filter(([start, unit, end]) => {
-      const cost = (length) => microseconds(parse, start + unit.repeat(length / (unit.length || 1)) + end)
-      const large = cost(64 * 1024)
-      // At 8 times the length, linear work is 8 times as much, and quadratic work 64 times.
-      return large > 50_000 && large > 32 * cost(8 * 1024)
-    })
-    t.same(superlinear, [])
+    t.same(superlinear(parse, [...pieces.map((piece) => ['', piece, '~']), ...shapes]), [])
   })
 }
 

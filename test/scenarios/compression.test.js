@@ -8,7 +8,7 @@ const accepting = (codings) => (codings === undefined ? {} : { 'accept-encoding'
 const codingOf = ({ headers }) => headers['content-encoding'] ?? 'identity'
 
 t.test('any mix of Accept-Encoding costs one fetch, and decodes to the same bytes', async (t) => {
-  const { get, origin } = await scenario(t)
+  const { get, origin, next } = await scenario(t)
   const cases = [
     [undefined, 'identity'],
     ['gzip', 'gzip'],
@@ -21,8 +21,10 @@ t.test('any mix of Accept-Encoding costs one fetch, and decodes to the same byte
   ]
   for (const body of [TEXT, TEXT.repeat(50)]) {
     origin.answers(page({ vary: 'Accept-Encoding' }, body))
+    const stored = next('store')
     for (const [codings, expected] of cases) {
       const answer = await get(`/${body.length}`, accepting(codings))
+      await stored
       t.same(
         [codingOf(answer), answer.text === body, answer.headers.vary],
         [expected, true, 'Accept-Encoding'],
@@ -63,9 +65,9 @@ t.test('Brotli is made in the background for an entry that is asked for again', 
 })
 
 t.test('Brotli that was under way does not bring a purged body back', async (t) => {
-  const { get, origin, engine, purge } = await scenario(t)
+  const { get, origin, engine, purge, next } = await scenario(t)
   origin.answersNext(page({}, TEXT.repeat(200)), page({}, `new ${TEXT}`))
-  await get('/a')
+  await Promise.all([next('store'), get('/a')])
   await get('/a', accepting('gzip, br'))
   await purge({ url: '/a' })
   await get('/a')

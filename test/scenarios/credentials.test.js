@@ -173,3 +173,26 @@ t.test('those who wait get only what they may share', async (t) => {
     t.equal(origin.count - before, 3, 'the anonymous ones still share a fetch')
   }
 })
+
+t.test("a personal key makes a response private under the origin's own lifetime too", async (t) => {
+  const { get, origin, clock } = await scenario(t, {
+    defaults: { cookies: { key: ['session'] }, keyHeaders: ['Authorization'] },
+  })
+  const stated = { 'cache-control': 'public, max-age=60, s-maxage=90, immutable', 'cdn-cache-control': 'max-age=99' }
+  origin.answers({ headers: stated })
+  const told = { 'cache-control': 'max-age=60, immutable, private', 'cdn-cache-control': undefined }
+  for (const user of [COOKIE, BEARER]) {
+    for (const hit of [false, true])
+      t.has(await get('/a', user), { hit, headers: { ...told, expires: clock.date(60) } })
+  }
+  t.has((await get('/a')).headers, stated)
+  origin.answers({ headers: { 'last-modified': clock.date(-100) } })
+  t.equal((await get('/guessed', COOKIE)).headers['cache-control'], 'private')
+})
+
+t.test('a credential header counts with dashes or underscores, however the rule spells it', async (t) => {
+  const { get, origin } = await scenario(t, underTtl(60, { credentialHeaders: ['X_Tenant_Key'] }))
+  origin.answers(SILENT)
+  for (const name of ['x_tenant_key', 'x-tenant-key'])
+    t.equal((await get('/a', { [name]: '1' })).detail, 'authorization')
+})

@@ -83,10 +83,13 @@ t.test('an unshareable answer releases all waiters at once, and later ones do no
 
 t.test('a stuck fetch fails its waiters at the deadline, and then the key works', async (t) => {
   const proxy = await scenario(t, { origin: { timeouts: { firstByte: '1s' } } })
-  const { get, origin } = proxy
-  origin.holdsNext()
+  const { get, origin, reconfigure } = proxy
+  origin.answers(() => {})
   const answers = await Promise.all(times(3, () => get('/a')))
   for (const answer of answers) t.has(answer, { status: 504, detail: 'origin-timeout' })
+  t.equal(origin.count, 1)
+  origin.answers({})
+  await reconfigure({})
   t.equal((await get('/a')).text, '/a #2')
 })
 

@@ -31,6 +31,38 @@ t.test('the first match wins, and settings come from the rule, its template, the
   t.equal(await lifetimeOf(proxy, '/a', { host: 'WWW.other.test:8080' }), 40)
 })
 
+t.test('the first match wins among rules for one host and rules for many', async (t) => {
+  const proxy = await scenario(t, {
+    defaults: { ttl: 9 },
+    rules: [
+      { host: 'a.test:443', path: '/port', ttl: 1 },
+      { host: 'a.test:8443', path: '/port', ttl: 2 },
+      { path: '/all', ttl: 3 },
+      { host: ['A.test.', 'b.test'], ttl: 4 },
+      { host: ['c.test', '*.d.test'], ttl: 5 },
+      { host: '[::1]', ttl: 6 },
+      { path: '/late', ttl: 7 },
+    ],
+  })
+  const expected = {
+    'a.test /port': 1,
+    'a.test:443 /port': 1,
+    'a.test:8443 /port': 2,
+    'a.test:8080 /port': 4,
+    'a.test /all': 3,
+    'b.test /late': 4,
+    'c.test /': 5,
+    'x.d.test:8080 /': 5,
+    '[::1]:8080 /': 6,
+    'e.test /late': 7,
+    'e.test /port': 9,
+  }
+  for (const [url, ttl] of Object.entries(expected)) {
+    const [host, path] = url.split(' ')
+    t.equal(await lifetimeOf(proxy, path, { host }), ttl, url)
+  }
+})
+
 t.test('ttl replaces the lifetime of the origin, and counts from receipt', async (t) => {
   const { get, origin, clock } = await scenario(t, everywhere({ ttl: '1m' }))
   origin.answers(saying('public, max-age=0, s-maxage=5', { age: '500', 'cdn-cache-control': 'max-age=1' }))
@@ -94,6 +126,23 @@ t.test('browserTtl', async (t) => {
   t.has(await told('/short'), { age: '30', 'cache-control': 'max-age=40, immutable', expires: clock.date(10) })
   t.equal((await told('/none'))['cache-control'], 'max-age=0')
   t.has(await told('/personal'), { expires: clock.date(30) }, 'never past the limit of a fill with credentials')
+})
+
+t.test('browserTtl is a year at most, and does not prolong an error that the rule does not name', async (t) => {
+  const { get, clock, origin } = await scenario(t, everywhere({ ttl: { 200: '1h', 410: '1h' }, browserTtl: 'forever' }))
+  const cases = [
+    [200, {}, 31_536_000],
+    [410, {}, 31_536_000],
+    [404, { etag: '"1"' }, 0],
+    [302, { 'cache-control': 'max-age=5' }, 5],
+    [503, { 'cache-control': 'max-age=5' }, 5],
+  ]
+  for (const [status, headers, seconds] of cases) {
+    origin.answers({ status, headers })
+    t.equal((await get(`/${status}`)).headers['cache-control'], `max-age=${seconds}`, `${status}`)
+  }
+  clock.advance(30)
+  t.equal((await get('/200')).headers['cache-control'], 'max-age=31536000')
 })
 
 t.test('idle drops what nobody asks for', async (t) => {

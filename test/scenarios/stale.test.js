@@ -70,6 +70,21 @@ t.test('inside stale-while-revalidate the old body comes at once, with one refre
   t.has(await get('/a'), { text: '/a #3', hit: false }, "the origin's window wins over the config's")
 })
 
+t.test('the refresh goes on though the client that caused it has left', async (t) => {
+  const { get, open, origin, clock, next } = await scenario(t)
+  origin.answers(saying('max-age=1, stale-while-revalidate=60'))
+  await get('/a')
+  clock.advance(1)
+  const held = origin.holdsNext()
+  ;(await open('/a')).socket.resetAndDestroy()
+  await held.arrived
+  await get('/other')
+  const stored = next('store')
+  held.release()
+  await stored
+  t.has(await get('/a'), { text: '/a #2', cacheStatus: 'Larder; hit; ttl=1' })
+})
+
 t.test('refreshAhead refreshes in the last tenth of a life', async (t) => {
   const { get, origin, clock, next } = await scenario(t, { defaults: { ttl: 100, refreshAhead: true } })
   await get('/a')
@@ -85,14 +100,13 @@ t.test('refreshAhead refreshes in the last tenth of a life', async (t) => {
 })
 
 t.test('a stale copy stands in for every kind of failure, which never displaces it', async (t) => {
-  const { get, head, origin, clock } = await scenario(t, { origin: { timeouts: { firstByte: '500ms' } } })
+  const { get, head, origin, clock, reconfigure } = await scenario(t)
   await get('/a')
   clock.advance(60)
   const failures = {
     ...Object.fromEntries([500, 502, 503, 504].map((status) => [status, { status }])),
     close: (_request, response) => void response.socket.end(),
     reset: (_request, response) => void response.socket.resetAndDestroy(),
-    hang: () => {},
     garbage: (_request, response) => {
       response.socket.end('HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\nContent-Length: 9\r\nBad Header\r\n\r\n')
     },
@@ -102,6 +116,10 @@ t.test('a stale copy stands in for every kind of failure, which never displaces 
     origin.answers(failure)
     t.has(await get('/a'), standsIn, name)
   }
+  origin.answers(() => {})
+  await reconfigure({ origin: { timeouts: { firstByte: '50ms' } } })
+  t.has(await get('/a'), standsIn, 'hang')
+  await reconfigure({})
   await origin.stop()
   t.has(await get('/a'), standsIn, 'refusal')
   t.equal((await head('/a')).status, 200)

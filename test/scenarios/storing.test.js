@@ -40,6 +40,16 @@ t.test('Vary', async (t) => {
   t.notOk((await get('/c', { 'x-t': 'a' })).hit, 'a header that Connection took away was not forwarded')
 })
 
+t.test('a Vary that is not written as a list still keeps users apart', async (t) => {
+  const { get, origin } = await scenario(t)
+  for (const [at, vary] of ['Accept-Encoding Cookie', 'Cookie; X-T', '"X-T, Cookie"'].entries()) {
+    origin.answers(({ headers }) => saying('max-age=60', { vary }, headers.cookie))
+    for (const cookie of ['user=a', 'user=b']) t.equal((await get(`/${at}`, { cookie })).text, cookie, vary)
+  }
+  origin.answers(saying('max-age=60', { vary: 'X-T; *' }))
+  t.equal((await get('/star')).detail, 'vary-star')
+})
+
 t.test('past 64 variants the least used goes', async (t) => {
   const { get, origin } = await scenario(t)
   origin.answers(saying('max-age=60', { vary: 'X-T' }))
@@ -205,6 +215,23 @@ t.test('a HEAD miss is forwarded as HEAD, and a GET fills the cache behind it', 
   )
 })
 
+t.test('HEAD, GET and HEAD on one connection each get what is theirs', async (t) => {
+  const { raw, origin } = await scenario(t)
+  origin.answers(saying('max-age=60', { 'content-length': '5' }, 'hello'))
+  const asking = (method, more = '') => `${method} /a HTTP/1.1\r\nHost: shop.test\r\n${more}\r\n`
+  const answers = await raw(asking('HEAD') + asking('GET') + asking('HEAD', 'Connection: close\r\n'))
+  t.same(
+    answers
+      .split(/(?=HTTP\/1\.1 )/)
+      .map((answer) => /^\S+ (\d+).*content-length: (\d+).*\r\n\r\n(.*)$/is.exec(answer).slice(1)),
+    [
+      ['200', '5', ''],
+      ['200', '5', 'hello'],
+      ['200', '5', ''],
+    ],
+  )
+})
+
 t.test('a truncated body is a broken transfer, and is not stored', async (t) => {
   const { get, origin } = await scenario(t)
   for (const length of [{ 'content-length': '100' }, {}]) {
@@ -226,12 +253,23 @@ t.test('a redirect to the same URL is neither stored nor given a lifetime', asyn
   t.ok((await get('/other')).stored)
 })
 
+t.test('nor is a redirect stored under the key of its own destination', async (t) => {
+  const { get, origin } = await scenario(t, {
+    rules: [{ path: ['/', '/home', '/old'], ttl: '1h', key: ({ url }) => (url === '/old' ? 'old' : 'home') }],
+  })
+  origin.answers(({ url }) => (url === '/' ? SILENT : { status: 301, headers: { location: '/' } }))
+  t.has(await get('/home'), { status: 301, detail: 'redirect-loop' })
+  t.equal((await get('/')).status, 200)
+  t.has(await get('/old'), { status: 301, stored: true })
+})
+
 t.test('entries whose time is over leave nothing behind', async (t) => {
   const { get, origin, clock, engine } = await scenario(t, { defaults: { ttl: 1, staleIfError: 0, tags: ['all'] } })
   origin.answers(({ url }) => ({ headers: { ...SILENT.headers, 'surrogate-key': url } }))
-  for (let number = 0; number < 100; number++) await get(`/${number}`)
+  for (let round = 0; round < 20; round++)
+    await Promise.all(Array.from({ length: 50 }, (_, at) => get(`/${round}/${at}`)))
   const { memory } = engine.caches.get('default')
-  t.equal(memory.usage.entries, 100)
+  t.equal(memory.usage.entries, 1000)
   clock.advance(1)
   await until(() => engine.sweep().then(() => memory.usage.entries === 0))
   t.equal(memory.usage.bytes, 0)
