@@ -1,10 +1,20 @@
-/** Settles as `work` does, or rejects after `milliseconds`. The work itself goes on. */
+/** A deadline is counted in this many parts, and a stall of this process uses up only one, however long it is. */
+const PARTS = 5
+
+/**
+ * Settles as `work` does, or rejects after `milliseconds`. The work itself goes on.
+ * While this process is busy, a command may not even have been sent, so that time is not held against the work.
+ */
 export function within<Result>(milliseconds: number, work: Promise<Result>): Promise<Result> {
   return new Promise((resolve, reject) => {
-    const giveUp = () => reject(new NoAnswer(`no answer within ${milliseconds} ms`))
-    // If it was this process that stalled, the answer may be waiting in a socket, which is read before immediates run.
-    const timer = setTimeout(() => setImmediate(giveUp), milliseconds)
-    work.then(resolve, reject).finally(() => clearTimeout(timer))
+    let partsLeft = PARTS
+    const timer = setInterval(() => {
+      if (--partsLeft > 0) return
+      clearInterval(timer)
+      // The answer may be waiting in a socket, which is read before immediates run.
+      setImmediate(() => reject(new NoAnswer(`no answer within ${milliseconds} ms`)))
+    }, milliseconds / PARTS)
+    work.then(resolve, reject).finally(() => clearInterval(timer))
   })
 }
 

@@ -32,8 +32,9 @@ export class Health {
     this.#reporter = reporter
   }
 
+  /** Failed reads count only until the next may be tried: a node that gets no requests would never clear them. */
   get available(): boolean {
-    return !this.#failing.has('log') && (this.#failing.get('read')?.failures ?? 0) < FAILURES_TO_OPEN
+    return !this.#failing.has('log') && !this.#isOpen('read')
   }
 
   /** Gives `undefined` if the call fails or is late. After a few such in a row, only one call a second is tried. */
@@ -42,12 +43,9 @@ export class Health {
     deadline: number,
     call: () => Promise<Result>,
   ): Promise<Result | undefined> {
-    if (this.#closed) return undefined
+    if (this.#closed || this.#isOpen(activity)) return undefined
     const state = this.#failing.get(activity)
-    if (state !== undefined && state.failures >= FAILURES_TO_OPEN) {
-      if (performance.now() < state.retryAt) return undefined
-      state.retryAt = performance.now() + OPEN_MS
-    }
+    if (state) state.retryAt = performance.now() + OPEN_MS
     try {
       const result = await within(deadline, call())
       this.succeeded(activity)
@@ -89,5 +87,10 @@ export class Health {
 
   close(): void {
     this.#closed = true
+  }
+
+  #isOpen(activity: Activity): boolean {
+    const state = this.#failing.get(activity)
+    return state !== undefined && state.failures >= FAILURES_TO_OPEN && performance.now() < state.retryAt
   }
 }
