@@ -1,5 +1,6 @@
 import { setMaxListeners } from 'node:events'
 import { ignore, NoAnswer, within } from '../tiers/deadline.js'
+import { type Address, clientOptions, clusterOptions } from './client-options.js'
 
 export type Command = (string | Buffer)[]
 
@@ -27,6 +28,8 @@ export class Connection {
   readonly #patience: number
   #link: Promise<Link> | undefined
   #abort = new AbortController()
+  /** The nodes that a Cluster named last. After a failover, those in the config may all be gone. */
+  #members: Address[] = []
   #failure: unknown
   #retryAt = 0
 
@@ -104,37 +107,21 @@ export class Connection {
       link = { send: (_key, command) => client.sendCommand(command, AS_BYTES), end: () => client.destroy() }
       connecting = client.connect()
     } else {
-      const rootNodes = endpoint.cluster.map(optionsFor)
-      // Nodes that the Cluster names are reached as the first one is.
-      const { socket, database: _, ...shared } = rootNodes[0] as ReturnType<typeof optionsFor>
-      const { host: _host, port: _port, ...sharedSocket } = socket
-      const defaults = { ...shared, socket: sharedSocket }
-      const cluster = createCluster({ rootNodes, defaults, minimizeConnections: true }).on('error', onError)
+      const cluster = createCluster(clusterOptions(endpoint.cluster.map(optionsFor), this.#members))
+      // The loss of one node's connection has an event of its own, and the client never opens that connection again.
+      cluster.on('error', onError).on('node-error', onError)
       link = {
         send: (key, command) => cluster.sendCommand(key, false, command, AS_BYTES),
         end: () => cluster.destroy(),
       }
-      connecting = cluster.connect()
+      connecting = cluster.connect().then(() => {
+        this.#members = [...cluster.masters, ...cluster.replicas].map(({ host, port }) => ({ host, port }))
+      })
     }
     // The signal closes the sockets. Ending a client that has closed itself throws.
     signal.addEventListener('abort', () => void Promise.resolve().then(link.end).catch(ignore))
     await within(CONNECT_MS, connecting).catch((error) => Promise.reject(cause ?? error))
     ready = true
     return link
-  }
-}
-
-function clientOptions(address: string, signal: AbortSignal) {
-  const url = new URL(address)
-  const host = url.hostname.replace(/^\[|\]$/g, '')
-  const socket = { host, port: Number(url.port || 6379), signal, reconnectStrategy: false as const }
-  const isName = /^[^:]*[a-z][^:]*$/i.test(host)
-  return {
-    socket:
-      url.protocol === 'rediss:' ? { ...socket, tls: true as const, servername: isName ? host : undefined } : socket,
-    username: decodeURIComponent(url.username) || undefined,
-    password: decodeURIComponent(url.password) || undefined,
-    database: Number(url.pathname.slice(1)) || undefined,
-    disableOfflineQueue: true,
   }
 }
