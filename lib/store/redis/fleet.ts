@@ -6,7 +6,7 @@ import { atMost, ignore } from '../tiers/deadline.js'
 import type { Health } from '../tiers/health.js'
 import { type Follower, Journal, type Ledger } from '../tiers/journal.js'
 import type { Connection } from './connection.js'
-import { HEARTBEAT_MS, MEMBERSHIP_MS, RedisLog, TRUST_MS } from './redis-log.js'
+import { MEMBERSHIP_MS, RedisLog, TRUST_MS } from './redis-log.js'
 import type { RedisServer } from './redis-server.js'
 
 /** The process that takes part in a fleet. */
@@ -19,6 +19,7 @@ export interface Member extends Follower {
   trust(): void
 }
 
+const HEARTBEAT_MS = 500
 const LONGEST_PURGE_MS = MEMBERSHIP_MS + 2000
 const LONGEST_POLL_MS = 20
 const BELL_WAIT_MS = 1000

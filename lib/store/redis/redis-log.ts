@@ -2,11 +2,12 @@ import { randomUUID } from 'node:crypto'
 import { type Exchange, LOG_LIMITS, type LogPage, RECORDS_IN_A_PAGE, type StoredLog } from '../tiers/stored-log.js'
 import type { Connection } from './connection.js'
 
-export const HEARTBEAT_MS = 500
 /** How long after it was last heard from a node trusts what it holds. */
 export const TRUST_MS = 3000
 /** How long purges wait for it. The difference is for clocks that run at different rates. */
 export const MEMBERSHIP_MS = TRUST_MS + 250
+/** Of the layout in Redis, which docs/storage.md describes. */
+const VERSION = 1
 
 /**
  * In one step: renews a node's membership, notes how far it has read, appends its records and reads on.
@@ -26,23 +27,18 @@ local server = type(info) == 'string' and string.match(info, 'run_id:(%x+)') or 
 
 -- Deleting comes first: a Redis that is out of memory lets a script finish once it has written.
 local joining = redis.call('HDEL', state, node) == 0
-local stored = redis.call('HMGET', state, 'version', 'epoch', 'server', 'head', 'horizon', 'bytes', 'began', 'grace')
-if stored[1] and stored[1] ~= '1' then return redis.error_reply('ERR the purge log is of a later version') end
+local stored = redis.call('HMGET', state, 'version', 'epoch', 'server', 'head', 'horizon', 'bytes', 'began')
+if stored[1] and stored[1] ~= '${VERSION}' then return redis.error_reply('ERR the purge log is of a later version') end
 local epoch, head, horizon, bytes = stored[2], tonumber(stored[4]), tonumber(stored[5]), tonumber(stored[6])
-local began, grace = tonumber(stored[7]), tonumber(stored[8])
+local began = tonumber(stored[7])
 
 -- A restart or a failover may have lost the last records, and nothing can show that it did not.
 local last = tonumber(redis.call('ZRANGE', log, -1, -1, 'WITHSCORES')[2]) or 0
 if not epoch or stored[3] ~= server or last ~= head or (epoch == seen_epoch and seen > head) then
-  grace = epoch and ${MEMBERSHIP_MS} or ${2 * HEARTBEAT_MS}
   epoch, head, horizon, bytes, began = new_epoch, 0, 0, 0, now
   redis.call('DEL', state, log)
 end
-if epoch ~= seen_epoch then
-  -- The nodes of an earlier epoch are not on the list, and may go on trusting what they hold.
-  if seen_epoch ~= '' then grace = ${MEMBERSHIP_MS} end
-  seen, applied = -1, -1
-end
+if epoch ~= seen_epoch then seen, applied = -1, -1 end
 redis.call('HSET', state, node, whole(now + ${MEMBERSHIP_MS}) .. ' ' .. whole(applied))
 
 for at = 7, #ARGV do
@@ -57,8 +53,8 @@ if #ARGV > 6 then
   end
   redis.call('XADD', bell, 'MAXLEN', 1, '*', 'head', whole(head))
 end
-redis.call('HSET', state, 'version', 1, 'epoch', epoch, 'server', server, 'head', whole(head),
-  'horizon', whole(horizon), 'bytes', whole(bytes), 'began', whole(began), 'grace', grace)
+redis.call('HSET', state, 'version', ${VERSION}, 'epoch', epoch, 'server', server, 'head', whole(head),
+  'horizon', whole(horizon), 'bytes', whole(bytes), 'began', whole(began))
 
 local settled = -1
 if waiting or joining then
@@ -71,7 +67,8 @@ if waiting or joining then
       else settled = math.min(settled, tonumber(position)) end
     end
   end
-  if now < began + grace then settled = -1 end
+  -- The nodes of an earlier epoch are not on the list, and may go on trusting what they hold.
+  if now < began + ${MEMBERSHIP_MS} then settled = -1 end
 end
 local records = redis.call('ZRANGEBYSCORE', log, '(' .. whole(seen), '+inf', 'WITHSCORES', 'LIMIT', 0, ${RECORDS_IN_A_PAGE})
 return { epoch, horizon, head, settled, records }`
