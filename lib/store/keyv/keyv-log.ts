@@ -44,7 +44,8 @@ export class KeyvLog implements StoredLog {
   async exchange({ seen, append }: Exchange): Promise<LogPage> {
     if (this.#writingSince !== undefined && performance.now() < this.#writingSince + LONGEST_WRITE_MS)
       throw new Error('an earlier write has not ended')
-    const stored = await this.#get(this.#key)
+    // Keyv gives a read that failed as a missing value, and a missing log empties the cache.
+    const stored = (await this.#get(this.#key)) ?? (await this.#get(this.#key))
     let open = stored && this.#continues(stored) ? stored : newLog()
     if (open !== stored || append.length > 0) open = await this.#append(open, append)
     this.#last = open
@@ -86,9 +87,11 @@ export class KeyvLog implements StoredLog {
         const head = open.head + 1
         open = { ...open, head, records: [...open.records.filter(([, each]) => each !== record), [head, record]] }
       }
-      const writes = [randomBytes(6).toString('base64url'), ...open.writes].slice(0, WRITES_REMEMBERED)
-      open = { ...open, revision: open.revision + 1, writes }
+      const write = randomBytes(6).toString('base64url')
+      open = { ...open, revision: open.revision + 1, writes: [write, ...open.writes].slice(0, WRITES_REMEMBERED) }
       await setOrThrow(this.#keyv, this.#key, JSON.stringify(open), FOR_EVER)
+      // Some adapters, such as that for Redis, report a write that failed as done.
+      if (!(await this.#get(this.#key))?.writes.includes(write)) throw new Error('Keyv did not keep what was written')
       return open
     } finally {
       this.#writingSince = undefined
