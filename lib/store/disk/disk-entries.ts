@@ -23,7 +23,6 @@ interface Counters {
 
 const COUNTERS = 'counters'
 const NOTHING = Buffer.alloc(0)
-const PAGE_BYTES = 4096
 /** Of `size`, for entries. The rest is for the purge log, and for free pages that LMDB cannot use again yet. */
 const ENTRY_SHARE = 0.85
 const BATCH = 500
@@ -42,6 +41,8 @@ export class DiskEntries {
   readonly #index: Database<Buffer, Buffer>
   readonly #counters: Database<Counters, string>
   readonly #room: number
+  /** That of the system that made the file: 4KB on most, and 16KB on Apple silicon. */
+  readonly #pageBytes: number
   #evictions = 0
   #reclaiming = 0
   #inBackground = 0
@@ -54,6 +55,7 @@ export class DiskEntries {
     this.#index = root.openDB('index', { encoding: 'binary', keyEncoding: 'binary' })
     this.#counters = root.openDB('counters', { encoding: 'json' })
     this.#room = size * ENTRY_SHARE
+    this.#pageBytes = (root.getStats() as { pageSize: number }).pageSize
   }
 
   totals(): DiskTotals {
@@ -72,10 +74,11 @@ export class DiskEntries {
     return { ends, bytes: this.#bodies.getBinary(serial) }
   }
 
-  put({ key, variant, bytes, endsAt, subject }: Parcel): Promise<void> {
+  put(parcel: Parcel): Promise<void> {
+    const { key, variant, bytes, endsAt, subject } = parcel
     return this.#change((counters) => {
       this.#delete(this.#serialOf({ key, variant }), counters)
-      const size = footprint(bytes, variant, subject)
+      const size = footprint(parcel, this.#pageBytes)
       if (size > this.#room) return
       const others = Object.values(this.#variants.get(key) ?? {})
       if (others.length >= MOST_VARIANTS) this.#delete(others.sort((a, b) => a[1] - b[1])[0]?.[0], counters)
@@ -251,9 +254,9 @@ function orderKeys(serial: number, { endsAt, usedAt }: Label): Buffer[] {
 }
 
 /** About what an entry takes in the file. A value of over half a page has whole pages to itself. */
-function footprint(bytes: Buffer, variant: string, { host, target, tags }: Purgeable): number {
+function footprint({ bytes, variant, subject: { host, target, tags } }: Parcel, pageBytes: number): number {
   const body =
-    bytes.length > PAGE_BYTES / 2 - 64 ? Math.ceil((bytes.length + 32) / PAGE_BYTES) * PAGE_BYTES : bytes.length * 1.5
+    bytes.length > pageBytes / 2 - 64 ? Math.ceil((bytes.length + 32) / pageBytes) * pageBytes : bytes.length * 1.5
   const texts = host.length + 2 * (variant.length + target.length) + tags.reduce((sum, tag) => sum + tag.length + 40, 0)
   return Math.ceil(body + 500 + texts * 1.5)
 }

@@ -33,7 +33,6 @@ async function failure({ id, name, input }: Call, error: unknown): Promise<Answe
 function openDatabase() {
   // Without overlapping, a commit resolves only once it is on the disk.
   const root = open({ path: folder, noSubdir: false, overlappingSync: false, maxReaders: 1024 })
-  root.readerCheck()
   const entries = new DiskEntries(root, Number(size))
   const log = new DiskLog(root)
   const handlers: Handlers = {
