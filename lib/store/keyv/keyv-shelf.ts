@@ -1,13 +1,10 @@
-import * as z from 'zod'
 import type { KeyvLike } from '../../config/schema-cache.js'
 import { MOST_VARIANTS } from '../entry.js'
-import { parseJson } from '../format/json.js'
+import { decodeEnds } from '../format/ends-format.js'
 import { atMost } from '../tiers/deadline.js'
 import { type Address, digestOf, type Parcel, type Shelf, type Shelved } from '../tiers/shelf.js'
 
 const LONGEST_TURN_MS = 5000
-
-const endsSchema = z.record(z.string(), z.number())
 
 /** A `ttl` of 0 is for ever. Keyv reports a failed write by returning false. */
 export async function setOrThrow(keyv: KeyvLike, key: string, value: string, ttl: number): Promise<void> {
@@ -65,7 +62,7 @@ export class KeyvShelf implements Shelf {
   }
 
   async #ends({ key }: { key: string }): Promise<Record<string, number>> {
-    return endsSchema.safeParse(parseJson(await this.#keyv.get(this.#listKey(key)))).data ?? {}
+    return decodeEnds(await this.#keyv.get(this.#listKey(key)))
   }
 
   #inTurn({ key }: Address, change: () => Promise<void>): Promise<void> {

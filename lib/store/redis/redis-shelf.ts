@@ -1,6 +1,5 @@
-import * as z from 'zod'
 import { MOST_VARIANTS } from '../entry.js'
-import { parseJson } from '../format/json.js'
+import { decodeEnds } from '../format/ends-format.js'
 import type { Address, Parcel, Shelf, Shelved } from '../tiers/shelf.js'
 import type { Connection } from './connection.js'
 
@@ -33,8 +32,6 @@ end
 redis.call('HSET', key, 'ends', cjson.encode(ends))
 redis.call('PEXPIRE', key, string.format('%d', math.ceil(last - now)))`
 
-const endsSchema = z.record(z.string(), z.number())
-
 /** Entries in Redis: one hash a key, which expires with its last variant. There is no index. */
 export class RedisShelf implements Shelf {
   readonly #connection: Connection
@@ -48,7 +45,7 @@ export class RedisShelf implements Shelf {
   async get({ key, variant }: Address): Promise<Shelved> {
     const name = this.#prefix + key
     const [ends, bytes] = (await this.#connection.send(name, ['HMGET', name, 'ends', variant])) as (Buffer | null)[]
-    return { ends: endsSchema.safeParse(parseJson(ends?.toString())).data ?? {}, bytes: bytes ?? undefined }
+    return { ends: decodeEnds(ends?.toString()), bytes: bytes ?? undefined }
   }
 
   async put({ key, variant, endsAt, bytes }: Parcel, now: number): Promise<void> {

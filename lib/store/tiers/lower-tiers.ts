@@ -4,11 +4,12 @@ import type { Backing, Found, Lease, PurgeResult, TierUsage } from '../backing.j
 import type { Entry } from '../entry.js'
 import type { Stamped } from '../format/entry-format.js'
 import type { Leases } from '../redis/leases.js'
+import { shelfKey } from './addresses.js'
 import { atMost } from './deadline.js'
 import { messageOf } from './health.js'
 import type { Ledger } from './journal.js'
 import { digestOf } from './shelf.js'
-import { shelfKey, type Tier } from './tier.js'
+import type { Tier } from './tier.js'
 
 export interface TierParts {
   /** Nearest first. */

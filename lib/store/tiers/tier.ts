@@ -1,14 +1,13 @@
-import * as z from 'zod'
 import type { Purge } from '../../policy/purge.js'
-import type { Variant, VariantQuery } from '../../policy/variant.js'
+import type { VariantQuery } from '../../policy/variant.js'
 import type { TierUsage } from '../backing.js'
 import type { Entry } from '../entry.js'
 import { decodeEntry, encodeEntry, type Stamped } from '../format/entry-format.js'
-import { parseJson } from '../format/json.js'
+import { addressOf, PLAIN, restored, shelfKey, suits, withDigests } from './addresses.js'
 import { ignore, within } from './deadline.js'
 import type { Health } from './health.js'
 import type { Ledger } from './journal.js'
-import { type Address, digestOf, type Shelf } from './shelf.js'
+import type { Address, Shelf } from './shelf.js'
 
 export interface TierOptions {
   name: string
@@ -25,40 +24,6 @@ const QUEUE_LIMITS = { writes: 10_000, bytes: 64 * 1024 * 1024 }
 const MOST_CANDIDATES = 4
 /** So that every stored key has an expiry. */
 const LONGEST_STAY_MS = 366 * 24 * 60 * 60 * 1000
-
-const variantSchema = z.tuple([z.array(z.string()), z.string(), z.string().nullable()])
-
-/** A key or a signature can hold a cookie or a credential, so only its digest leaves the process. */
-const concealed = (text: string) => text && digestOf(text)
-
-const variantName = ({ vary, signature, requiredCoding }: Variant) =>
-  JSON.stringify([vary, concealed(signature), requiredCoding ?? null])
-const PLAIN = variantName({ vary: [], signature: '', requiredCoding: undefined })
-
-/** Rules that differ do not displace each other's entries, as they would while a new config reaches a fleet. */
-export const shelfKey = ({ key, fingerprint }: { key: string; fingerprint: string }): string =>
-  digestOf(`${fingerprint}\n${key}`)
-const addressOf = (entry: Entry): Address => ({ key: shelfKey(entry), variant: variantName(entry) })
-
-function suits(query: VariantQuery, name: string): boolean {
-  const [vary, , coding] = variantSchema.safeParse(parseJson(name)).data ?? []
-  if (vary === undefined) return false
-  const variant = { vary, signature: query.signature(vary), requiredCoding: coding ?? undefined }
-  return variantName(variant) === name && query.matches(variant)
-}
-
-const withDigests = (entry: Entry): Entry => ({
-  ...entry,
-  key: concealed(entry.key),
-  signature: concealed(entry.signature),
-})
-
-/** A stored entry with the request's own key and signature, if its digests are of those. */
-function restored({ entry, stamp }: Stamped, query: VariantQuery): Stamped | undefined {
-  const own = { ...entry, key: query.key, signature: query.signature(entry.vary) }
-  const isSame = entry.key === concealed(own.key) && entry.signature === concealed(own.signature)
-  return isSame && own.fingerprint === query.fingerprint && query.matches(own) ? { entry: own, stamp } : undefined
-}
 
 /** One tier below memory: entries on a shelf, judged by a purge log. No call rejects. */
 export class Tier {
