@@ -1,5 +1,6 @@
 import { setTimeout as pause } from 'node:timers/promises'
 import fc from 'fast-check'
+import { tiersOpen } from '../store/support/entries.js'
 import { createClock } from '../support/clock.js'
 import { fuzzing } from '../support/fuzz.js'
 import { startOrigin } from '../support/origin.js'
@@ -59,7 +60,11 @@ const story = fc.record({
 export async function checkModel(t, { caches, runs, restarts = false }) {
   const clock = createClock()
   const origin = await startOrigin(t, { clock })
-  const start = (cache) => scenario(t, { rules: RULES, caches: { default: cache } }, { origin, clock })
+  async function start(cache) {
+    const node = await scenario(t, { rules: RULES, caches: { default: cache } }, { origin, clock })
+    await tiersOpen(node.engine.caches.get('default'))
+    return node
+  }
   const world = { clock, origin, nodes: [], seen: new Map(), stories: 0, unconfirmed: [] }
   for (const cache of caches) world.nodes.push(await start(cache))
   world.restart = async (at) => {

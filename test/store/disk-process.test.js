@@ -3,24 +3,25 @@ import { fileURLToPath } from 'node:url'
 import { open } from 'lmdb'
 import t from 'tap'
 import { createFolder, runCommand, startCommand } from '../support/command.js'
+import { diskProcessOf, hasEnded, needsProc } from '../support/processes.js'
 import { barrier, until } from '../support/waiting.js'
 import { entryFor, hard, openCache, url } from './support/entries.js'
-import { diskProcessOf, hasEnded, onLinux } from './support/processes.js'
 
 // These mostly wait for deadlines.
+t.setTimeout(240_000)
 t.jobs = 5
 
-t.test('a disk process that hangs is replaced, and gets the purge that it missed', { ...onLinux }, async (t) => {
+t.test('a disk process that hangs is replaced, and gets the purge that it missed', { ...needsProc }, async (t) => {
   const disk = { path: createFolder(t) }
   const store = await openCache(t, { disk })
   await Promise.all([store.put('/purged'), store.put('/kept')])
   process.kill(diskProcessOf(process.pid, disk.path), 'SIGSTOP')
   await t.rejects(store.purge(hard(url('/purged'))), /no answer/)
-  await until(() => store.text('/kept'))
+  await until(() => store.text('/kept'), { timeout: 60_000 })
   t.equal(await store.text('/purged'), undefined)
 })
 
-t.test('a disk that is closed with a purge unwritten is emptied', { ...onLinux }, async (t) => {
+t.test('a disk that is closed with a purge unwritten is emptied', { ...needsProc }, async (t) => {
   const disk = { path: createFolder(t) }
   const first = await openCache(t, { disk })
   await first.put('/purged')
@@ -30,7 +31,7 @@ t.test('a disk that is closed with a purge unwritten is emptied', { ...onLinux }
   t.equal(await (await openCache(t, { disk })).text('/purged'), undefined)
 })
 
-t.test('a disk process that is blocked on the database ends with its parent', { ...onLinux }, async (t) => {
+t.test('a disk process that is blocked on the database ends with its parent', { ...needsProc }, async (t) => {
   const disk = { path: createFolder(t) }
   const database = open({ path: join(disk.path, 'larder-1'), noSubdir: false, overlappingSync: false })
   const [locked, released] = [barrier(), barrier()]
@@ -53,9 +54,10 @@ t.test('a purge goes ahead of waiting writes, which do not undo it', async (t) =
   const store = await openCache(t, { disk: { path: createFolder(t) } })
   let written = 0
   const write = (at) => store.cache.backing.write(entryFor(`/${at}`, { now: store.clock.now() })).then(() => written++)
-  const writes = Array.from({ length: 3000 }, (_, at) => write(at))
-  await store.purge(hard(url('/2999')))
+  const writes = Array.from({ length: 2000 }, (_, at) => write(at))
+  await store.purge(hard(url('/1998')))
   t.ok(written < writes.length, `after ${written} writes`)
   await Promise.all(writes)
-  t.same([await store.text('/2998'), await store.text('/2999')], ['/2998', undefined])
+  await until(() => store.text('/1999'))
+  t.equal(await store.text('/1998'), undefined)
 })

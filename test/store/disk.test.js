@@ -5,18 +5,20 @@ import t from 'tap'
 import { createFolder } from '../support/command.js'
 import { scenario } from '../support/scenario.js'
 import { until } from '../support/waiting.js'
-import { entryFor, hard, openCache, tag, url } from './support/entries.js'
+import { entryFor, hard, openCache, tag, tiersOpen, url } from './support/entries.js'
 
 const fileIn = (path) => join(path, 'larder-1', 'data.mdb')
 const usageOf = ({ cache }) => cache.usage().disk
 const numbered = (count, make) => Array.from({ length: count }, (_, at) => make(at))
 const works = (store) => until(async () => (await store.put('/probe')) && store.text('/probe'))
 
+t.setTimeout(240_000)
 t.jobs = 3
 
 t.test('a hit on disk is promoted, and a 304 renews the entry there', async (t) => {
   const caches = { default: { disk: { path: createFolder(t) } } }
   const first = await scenario(t, { caches })
+  await tiersOpen(first.engine.caches.get('default'))
   const { origin, clock } = first
   origin.answers({
     headers: { 'cache-control': 'max-age=60', etag: '"1"', 'content-type': 'text/html' },
@@ -29,6 +31,7 @@ t.test('a hit on disk is promoted, and a 304 renews the entry there', async (t) 
   await first.close()
 
   const second = await scenario(t, { caches }, first)
+  await tiersOpen(second.engine.caches.get('default'))
   const answers = await Promise.all(numbered(10, () => second.get('/a')))
   t.ok(answers.every(({ hit, text }) => hit && text === 'a'.repeat(900)))
   t.same([origin.count, second.engine.caches.get('default').usage().memory.entries], [2, 1])
@@ -37,6 +40,7 @@ t.test('a hit on disk is promoted, and a 304 renews the entry there', async (t) 
 t.test('named caches have budgets and tiers of their own', async (t) => {
   const caches = { default: { maxEntries: 1 }, files: { maxEntries: 1, disk: { path: createFolder(t) } } }
   const { get, engine, purge } = await scenario(t, { caches, rules: [{ path: '/files/*', cache: 'files' }] })
+  await tiersOpen(engine.caches.get('files'))
   const paths = ['/a', '/b', '/files/a', '/files/b', '/files/c']
   for (const path of paths) await get(path)
   await engine.caches.get('files').backing.flush()
@@ -117,7 +121,7 @@ t.test('a purge that the disk cannot take fails, and is written when the disk is
   renameSync(disk.path, `${disk.path}-away`)
   writeFileSync(disk.path, 'not a folder')
 
-  const second = await openCache(t, { disk })
+  const second = await openCache(t, { disk }, { down: true })
   t.match(second.problems, [/disk tier of cache "default" is failing.*ENOTDIR/])
   await t.rejects(second.purge(hard(url('/purged'))), /the disk tier did not confirm it/)
   rmSync(disk.path)
@@ -160,6 +164,7 @@ t.test('repeated purges take no room in the log, and an entry older than the log
 t.test('writes beyond the queue are dropped', async (t) => {
   const store = await openCache(t, { disk: { path: createFolder(t) } })
   const entry = entryFor('/large', { text: Buffer.alloc(8 * 2 ** 20) })
-  await Promise.all(numbered(20, () => store.cache.backing.write(entry)))
+  const writes = numbered(20, () => store.cache.backing.write(entry))
   t.equal(usageOf(store).errors, 12)
+  await Promise.all(writes)
 })

@@ -4,8 +4,8 @@ import Keyv from 'keyv'
 import t from 'tap'
 import { createFolder } from '../support/command.js'
 import { fuzzing } from '../support/fuzz.js'
-import { needsRedis, startRedis } from '../support/redis.js'
-import { startNode } from './support/fleet.js'
+import { needsRedis } from '../support/redis.js'
+import { startNode, startSettledRedis } from './support/fleet.js'
 
 const PATHS = ['/a/1', '/a/2', '/a/3', '/b/1', '/b/2', '/b/3']
 const tagOf = (path) => `tag-${path.at(-1)}`
@@ -30,8 +30,9 @@ const step = fc.record({
   ),
 })
 
+t.setTimeout(240_000)
 t.test('two nodes with every tier never serve what a purge has answered for', needsRedis, async (t) => {
-  const redis = await startRedis(t)
+  const redis = await startSettledRedis(t)
   const keyv = new Keyv()
   // Memory is too small for the keys, so that entries keep moving between tiers.
   const settings = [0, 1].map(() => ({ maxEntries: 3, disk: { path: createFolder(t) }, keyv }))
@@ -69,7 +70,6 @@ t.test('two nodes with every tier never serve what a purge has answered for', ne
     }
   }
 
-  await first.purge({ all: true })
   const running = []
   for (const { node, overlaps, action } of fc.sample(step, fuzzing(2000))) {
     if (action.restart) {

@@ -6,14 +6,15 @@ import { RedisServer } from '#lib/store/redis/redis-server.js'
 import { Health } from '#lib/store/tiers/health.js'
 import { Journal } from '#lib/store/tiers/journal.js'
 import { createFolder } from '../support/command.js'
-import { needsRedis, startRedis } from '../support/redis.js'
+import { needsRedis } from '../support/redis.js'
 import { scenario } from '../support/scenario.js'
 import { barrier, until } from '../support/waiting.js'
-import { hard, openCache, url } from './support/entries.js'
-import { actAsOne, startFleet, startNode } from './support/fleet.js'
+import { hard, openCache, tiersOpen, url } from './support/entries.js'
+import { actAsOne, LOG_KEYS, startFleet, startNode, startSettledRedis } from './support/fleet.js'
 
+t.setTimeout(240_000)
 t.jobs = 3
-const test = (name, body) => t.test(name, { ...needsRedis }, async (t) => body(t, await startRedis(t)))
+const test = (name, body) => t.test(name, { ...needsRedis }, async (t) => body(t, await startSettledRedis(t)))
 
 test('a crowd on three nodes makes one fetch, and gets one ETag', async (t, redis) => {
   const nodes = await startFleet(t, redis.url, redis.url, redis.url)
@@ -62,7 +63,7 @@ test('a write through one node invalidates on the other, and its repeats take no
   const old = await b.fill('/a')
   await Promise.all(Array.from({ length: 50 }, () => a.post('/a')))
   await until(async () => (await b.text('/a')) !== old)
-  t.equal(await redis.send('ZCARD', 'larder:default:{purges}:log'), 2)
+  t.equal(await redis.send('ZCARD', `${LOG_KEYS}log`), 2)
 })
 
 test('a node that was stopped while the fleet purged does not serve that from its disk', async (t, redis) => {
@@ -72,7 +73,7 @@ test('a node that was stopped while the fleet purged does not serve that from it
   const [purged, kept] = [await a.fill('/purged'), await a.fill('/kept')]
   t.same([await b.fill('/purged'), await b.fill('/kept')], [purged, kept])
   await b.close()
-  t.equal((await redis.send('HKEYS', 'larder:default:{purges}:state')).filter((name) => /^node:/.test(name)).length, 1)
+  t.equal((await redis.send('HKEYS', `${LOG_KEYS}state`)).filter((name) => /^node:/.test(name)).length, 1)
   await a.purge({ url: '/purged' })
   await redis.send('DEL', ...(await redis.keys()).filter((key) => key.includes(':entry:')))
 
@@ -107,7 +108,7 @@ test('a node that joins during a purge never has what was purged', async (t, red
 
 test('a purge fails while a connected node has not applied it', async (t, redis) => {
   const a = await startNode(t, redis.url)
-  await redis.send('HSET', 'larder:default:{purges}:state', 'node:stuck', `${Date.now() + 60_000} 0`)
+  await redis.send('HSET', `${LOG_KEYS}state`, 'node:stuck', `${Date.now() + 60_000} 0`)
   await t.rejects(a.purge({ all: true }), /it is in the log, but a connected node has not applied it/)
 })
 
@@ -128,7 +129,6 @@ test('a node that reads a long log does not confirm a purge that has moved to a 
   const follower = { log: new PurgeLog(), learn, startOver() {} }
   const journal = new Journal({ stored: { exchange }, follower, health: new Health('', {}), deadline: 10_000 })
   await journal.refresh()
-  await redis.send('HSET', 'larder:default:{purges}:state', 'grace', 0)
   writer.waiting = 1
   await write('/moved', ...Array.from({ length: 1500 }, (_, at) => `/${at}`), '/moved')
   await journal.refresh()
@@ -149,7 +149,7 @@ test('no cookie or credential of a key is written to Redis, and each still finds
   const a = await scenario(t, config)
   const b = await scenario(t, config, a)
   const [first, second] = [a, b].map(({ engine }) => engine.caches.get('default'))
-  await Promise.all([first.ready(), second.ready()])
+  await Promise.all([first, second].map(tiersOpen))
   const headers = { 'cache-control': 'public, max-age=60' }
   a.origin.answers(({ url }) => ({
     headers: url === '/vary' ? { ...headers, vary: 'Authorization, Cookie' } : headers,
@@ -180,6 +180,7 @@ test('a node that stops with a purge that Redis never got says so', async (t, re
 })
 
 test('Redis and memory return to their baseline, and other keys are left alone', async (t, redis) => {
+  await redis.send('FLUSHALL')
   await redis.send('SET', 'theirs', 'value')
   const a = await startNode(t, { url: redis.url, namespace: 'shop' })
   await a.purge({ all: true })
@@ -221,14 +222,22 @@ test('an entry older than the trimmed log is a miss', async (t, redis) => {
   await first.put('/old')
   for (let count = 0; count < 10; count++) await first.purge(hard(url(`/${count}${'x'.repeat(1_000_000)}`)))
   await first.put('/new')
-  t.equal(await redis.send('ZCARD', 'larder:default:{purges}:log'), 8)
+  t.equal(await redis.send('ZCARD', `${LOG_KEYS}log`), 8)
   const second = await openCache(t, settings)
   t.same([await second.text('/old'), await second.text('/new')], [undefined, '/new'])
 })
 
+test('a log of a later version is left alone, and purges fail', async (t, redis) => {
+  await redis.send('HSET', `${LOG_KEYS}state`, 'version', 2)
+  const before = await redis.send('HGETALL', `${LOG_KEYS}state`)
+  const store = await openCache(t, { redis: redis.url }, { down: true })
+  await t.rejects(store.purge(hard(url('/a'))), /the purge log is of a later version/)
+  t.same(await redis.send('HGETALL', `${LOG_KEYS}state`), before)
+})
+
 test('a wrong password is reported, and never printed', async (t, redis) => {
   await redis.send('CONFIG', 'SET', 'requirepass', 'right')
-  const { problems } = await openCache(t, { redis: `redis://:mistaken@127.0.0.1:${redis.port}` })
+  const { problems } = await openCache(t, { redis: `redis://:mistaken@127.0.0.1:${redis.port}` }, { down: true })
   t.match(problems, [/redis tier .* WRONGPASS/])
   t.notMatch(problems[0], /mistaken/)
 })

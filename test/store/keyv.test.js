@@ -1,5 +1,8 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import KeyvRedis from '@keyv/redis'
 import Keyv from 'keyv'
 import t from 'tap'
+import { needsRedis, startRedis } from '../support/redis.js'
 import { scenario } from '../support/scenario.js'
 import { barrier, until } from '../support/waiting.js'
 import { entryFor, hard, openCache, url } from './support/entries.js'
@@ -71,7 +74,8 @@ t.test('a store that hangs is soon left alone, and is used again once it answers
   for (let count = 0; count < 20; count++) await store.text('/d')
   t.same([calls, store.cache.usage().keyv.available, store.problems.length], [before, false, 1])
   held.open()
-  await until(() => store.text('/a'))
+  t.ok(await until(() => store.cache.usage().keyv.available), 'it shows as available without a request')
+  t.equal(await store.text('/a'), '/a')
   t.match(store.recoveries, [/keyv tier .* works again/])
 })
 
@@ -82,6 +86,41 @@ t.test('a purge that Keyv fails to write is reported', async (t) => {
   control.before = (method) => method === 'set' && Promise.reject(new Error('read-only'))
   await t.rejects(store.purge(hard(url('/a'))), /keyv tier did not confirm it/)
   t.equal(await store.text('/a'), undefined)
+})
+
+t.test('a purge that the adapter drops in silence is reported, and written later', needsRedis, async (t) => {
+  const redis = await startRedis(t)
+  const keyv = new Keyv(new KeyvRedis(redis.url)).on('error', () => {})
+  const store = await openCache(t, { keyv })
+  t.teardown(() => keyv.disconnect())
+  await Promise.all([store.put('/purged'), store.put('/kept')])
+  await redis.send('CONFIG', 'SET', 'maxmemory', '1')
+  await t.rejects(store.purge(hard(url('/purged'))), /keyv tier did not confirm it/)
+  await redis.send('CONFIG', 'SET', 'maxmemory', '0')
+  await until(() => store.text('/kept'))
+  t.equal(await (await openCache(t, { keyv })).text('/purged'), undefined)
+})
+
+t.test('one failed read of the log does not empty the cache', async (t) => {
+  const control = createKeyv()
+  const store = await openCache(t, { keyv: control.keyv })
+  await store.put('/a')
+  let reads = 0
+  control.before = (method, key) =>
+    method === 'get' && key.endsWith(LOG) && ++reads === 1 && Promise.reject(new Error('reset'))
+  t.same([await store.text('/a'), await store.text('/a')], ['/a', '/a'])
+})
+
+t.test('a stall of this process is not held against the store', async (t) => {
+  const control = createKeyv()
+  const store = await openCache(t, { keyv: control.keyv })
+  await store.put('/a')
+  // Each call takes turns of the event loop, as one over a socket does.
+  control.before = () => nextTurn().then(nextTurn)
+  const text = store.text('/a')
+  await nextTurn()
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1100)
+  t.equal(await text, '/a')
 })
 
 t.test('a log that is lost, set back or short of a segment voids the entries', async (t) => {

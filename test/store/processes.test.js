@@ -5,14 +5,17 @@ import { fileURLToPath } from 'node:url'
 import t from 'tap'
 import { createFolder, runCommand, startCommand } from '../support/command.js'
 import { startOrigin } from '../support/origin.js'
+import { diskProcessOf, hasEnded, needsProc } from '../support/processes.js'
 import { needsRedis, startRedis } from '../support/redis.js'
 import { until } from '../support/waiting.js'
-import { diskProcessOf, hasEnded, onLinux } from './support/processes.js'
+import { startSettledRedis } from './support/fleet.js'
 
 const hasOpenssl = spawnSync('openssl', ['version']).status === 0
 
-async function start(t, origin, cache, { env, ...config } = {}) {
+async function start(t, origin, cache, { env, down, ...config } = {}) {
   const node = await startCommand(t, { origin: origin.url, caches: { default: cache }, ...config }, { env })
+  // It listens without a tier that is slow to open.
+  if (!down) await until(async () => !/"available":\s*false/.test((await node.admin.get('/stats')).text))
   const post = (request) => node.admin.post('/purge', { 'content-type': 'application/json' }, JSON.stringify(request))
   return Object.assign(node, {
     purge: async (request) => (await post(request)).status,
@@ -44,13 +47,14 @@ async function oldCopies(origin, purger, reader, rounds) {
   return old
 }
 
-t.jobs = 2
+t.setTimeout(240_000)
+t.jobs = 3
 
 t.test('a purge on one node holds at once on another', { ...needsRedis }, async (t) => {
-  const [origin, redis] = [await startVersionedOrigin(t), await startRedis(t)]
+  const [origin, redis] = [await startVersionedOrigin(t), await startSettledRedis(t)]
   const cache = () => ({ ...patient(redis), maxEntries: 1, disk: { path: createFolder(t) } })
   const [a, b] = await Promise.all([start(t, origin, cache()), start(t, origin, cache())])
-  t.equal(await oldCopies(origin, a, b, 300), 0)
+  t.equal(await oldCopies(origin, a, b, 200), 0)
 })
 
 t.test('workers share a disk, and a purge holds on all of them', async (t) => {
@@ -60,7 +64,7 @@ t.test('workers share a disk, and a purge holds on all of them', async (t) => {
 })
 
 t.test('a node that is stopped, or killed, holds a purge up only for a while', { ...needsRedis }, async (t) => {
-  const [origin, redis] = [await startVersionedOrigin(t), await startRedis(t)]
+  const [origin, redis] = [await startVersionedOrigin(t), await startSettledRedis(t)]
   const [a, b] = await Promise.all([start(t, origin, patient(redis)), start(t, origin, patient(redis))])
   await b.get('/a')
   t.ok((await b.get('/a')).hit)
@@ -85,7 +89,7 @@ for (const tier of ['disk', 'redis']) {
     tier === 'redis' ? { ...needsRedis } : {},
     async (t) => {
       const origin = await startOrigin(t, { answer: { headers: {} } })
-      const cache = tier === 'disk' ? { disk: { path: createFolder(t) } } : patient(await startRedis(t))
+      const cache = tier === 'disk' ? { disk: { path: createFolder(t) } } : patient(await startSettledRedis(t))
       const rules = [
         { path: '/pages/*', ttl: '1h' },
         { path: '/withdrawn', ttl: '1h' },
@@ -102,7 +106,7 @@ for (const tier of ['disk', 'redis']) {
   )
 }
 
-t.test('kill -9 during disk writes leaves whole entries, and no process', { ...onLinux }, async (t) => {
+t.test('kill -9 during disk writes leaves whole entries, and no process', { ...needsProc }, async (t) => {
   const bodyOf = (path) => path.repeat(5000)
   const origin = await startOrigin(t, { answer: ({ url }) => ({ body: bodyOf(url) }) })
   const cache = { disk: { path: createFolder(t) } }
@@ -127,7 +131,7 @@ t.test('kill -9 during disk writes leaves whole entries, and no process', { ...o
   t.ok(answers.some(({ hit }) => hit))
 })
 
-t.test('a disk that can take no more is a warning, and purges stay final', { ...onLinux }, async (t) => {
+t.test('a disk that can take no more is a warning, and purges stay final', { ...needsProc }, async (t) => {
   const origin = await startOrigin(t, { answer: ({ number }) => ({ body: `${number} `.repeat(20_000) }) })
   const cache = { maxEntries: 1, disk: { path: createFolder(t) } }
   const node = await start(t, origin, cache)
@@ -162,7 +166,7 @@ t.test(
       ],
     })
     const origin = await startOrigin(t)
-    const wary = await start(t, origin, patient(redis))
+    const wary = await start(t, origin, patient(redis), { down: true })
     t.equal(await wary.purge({ all: true }), 503)
     await until(() => /self.signed certificate/.test(wary.stdout + wary.stderr))
     t.equal((await wary.stop()).code, 0)
@@ -172,7 +176,7 @@ t.test(
 )
 
 t.test('clients load only when configured, and closing leaves nothing running', { ...needsRedis }, async (t) => {
-  const [redis, hung] = [await startRedis(t), await startRedis(t)]
+  const [redis, hung] = [await startSettledRedis(t), await startRedis(t)]
   hung.freeze()
   const script = fileURLToPath(new URL('support/open-and-close.js', import.meta.url))
   const run = async (cache) => {

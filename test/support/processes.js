@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs'
 
 /** Options for a test that looks into other processes: `t.test('name', needsProc, ...)`. */
-export const needsProc = { skip: existsSync('/proc/self/status') ? false : 'there is no /proc to read memory from' }
+export const needsProc = { skip: existsSync('/proc/self/status') ? false : 'there is no /proc' }
 
 /** A process's resident memory, now and at its peak, in bytes, and how many descriptors it has open. */
 export function usageOf(pid) {
@@ -30,4 +30,19 @@ export function childrenOf(parent) {
         return []
       }
     })
+}
+
+/** The id of the child of `parent` that holds the database under `path`. */
+export function diskProcessOf(parent, path) {
+  const child = childrenOf(parent).find(({ command }) => command.includes(path))
+  if (child === undefined) throw new Error(`No process has ${path} open.`)
+  return child.pid
+}
+
+export function hasEnded(pid) {
+  try {
+    return /^State:\s+[ZX]/m.test(readFileSync(`/proc/${pid}/status`, 'utf8'))
+  } catch {
+    return true
+  }
 }

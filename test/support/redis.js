@@ -28,19 +28,20 @@ export async function startRedis(t, { settings = [], password, sentinel = false,
   writeFileSync(file, [...lines, ...(typeof settings === 'function' ? settings(port) : settings)].join('\n'))
   let child
   let exited
+  // Making a client takes milliseconds, which a test that polls would spend over and over.
+  const socket = { host: '127.0.0.1', port, reconnectStrategy: false, ...(tls && { tls: true, ...tls }) }
+  const client = createClient({ socket, password }).on('error', () => {})
+  let connecting
+  function connected() {
+    if (!client.isOpen) connecting = client.connect()
+    return connecting
+  }
 
   const redis = {
     port,
     url: `${tls ? 'rediss' : 'redis'}://${password ? `:${encodeURIComponent(password)}@` : ''}127.0.0.1:${port}`,
-    /** Sends one command, on a connection of its own. */
     async send(...command) {
-      const socket = { host: '127.0.0.1', port, reconnectStrategy: false, ...(tls && { tls: true, ...tls }) }
-      const client = await createClient({ socket, password })
-        .on('error', () => {})
-        .connect()
-      return client
-        .sendCommand(command.map((part) => (Buffer.isBuffer(part) ? part : String(part))))
-        .finally(() => client.destroy())
+      return (await connected()).sendCommand(command.map((part) => (Buffer.isBuffer(part) ? part : String(part))))
     },
     keys: async () => (await redis.send('KEYS', '*')).sort(),
     async start() {
@@ -49,6 +50,7 @@ export async function startRedis(t, { settings = [], password, sentinel = false,
       await until(() => redis.send('PING').catch(() => false))
     },
     async kill() {
+      if (client.isOpen) client.destroy()
       child.kill('SIGKILL')
       await exited
     },
@@ -79,24 +81,34 @@ export async function startSentinel(t, { password } = {}) {
   return { master, replica, sentinel, config: { sentinel: { name: 'main', nodes: [url] } } }
 }
 
-/** A Cluster of three masters. `config` is the cache's `redis` setting. */
+const SLOT_RANGES = [
+  [0, 5460],
+  [5461, 10_922],
+  [10_923, 16_383],
+]
+
+/** A Cluster of three masters. `config` is the cache's `redis` setting, which names only the first. */
 export async function startCluster(t, { password } = {}) {
-  const nodes = []
-  const busPorts = []
-  for (const [from, to] of [
-    [0, 5460],
-    [5461, 10_922],
-    [10_923, 16_383],
-  ]) {
-    busPorts.push(...(await freePorts(1)))
-    const settings = ['cluster-enabled yes', `cluster-port ${busPorts.at(-1)}`]
+  const members = []
+  async function addMember() {
+    const [busPort] = await freePorts(1)
+    const settings = ['cluster-enabled yes', `cluster-port ${busPort}`, 'repl-diskless-sync-delay 0']
     const node = await startRedis(t, { password, settings })
-    await node.send('CLUSTER', 'ADDSLOTSRANGE', from, to)
-    for (const [at, other] of nodes.entries()) await node.send('CLUSTER', 'MEET', '127.0.0.1', other.port, busPorts[at])
-    nodes.push(node)
+    for (const other of members) await other.send('CLUSTER', 'MEET', '127.0.0.1', node.port, busPort)
+    members.push(node)
+    return node
   }
+  for (const slots of SLOT_RANGES) await (await addMember()).send('CLUSTER', 'ADDSLOTSRANGE', ...slots)
+  const nodes = [...members]
   for (const node of nodes) await until(async () => (await node.send('CLUSTER', 'INFO')).includes('cluster_state:ok'))
-  return { nodes, config: { cluster: [nodes[0].url] } }
+
+  async function addReplica(master) {
+    const [replica, id] = [await addMember(), await master.send('CLUSTER', 'MYID')]
+    await until(() => replica.send('CLUSTER', 'REPLICATE', id).catch(() => false))
+    await until(async () => (await replica.send('INFO', 'replication')).includes('master_link_status:up'))
+    return replica
+  }
+  return { nodes, addReplica, config: { cluster: [nodes[0].url] } }
 }
 
 /** A way to Redis that a test can break for one node. While it is cut, bytes wait, as on a network that drops them. */

@@ -1,6 +1,7 @@
 import { resolveConfig } from '#lib/config/config.js'
 import { Cache } from '#lib/store/cache.js'
 import { createClock } from '../../support/clock.js'
+import { until } from '../../support/waiting.js'
 
 /** An entry for a path on shop.test, fresh for `life` milliseconds from `now`. */
 export function entryFor(target, { now = Date.now(), life = 60_000, text = target, ...changes } = {}) {
@@ -58,8 +59,14 @@ export const hard = (...selectors) => ({ selectors, soft: false, at: 0 })
 export const url = (target) => ({ kind: 'url', target })
 export const tag = (name) => ({ kind: 'tag', tag: name })
 
-/** A cache with these settings, open and ready, which closes with the test. */
-export async function openCache(t, settings, { clock = createClock(), name = 'default', workers = 1 } = {}) {
+/** `ready()` gives up on a tier that is slow to open, as on a busy machine. This does not. */
+export async function tiersOpen(cache) {
+  await cache.ready()
+  await until(() => Object.values(cache.usage()).every(({ available }) => available !== false))
+}
+
+/** A cache with these settings, which closes with the test. Its tiers are open, unless one is expected to be `down`. */
+export async function openCache(t, settings, { clock = createClock(), name = 'default', workers = 1, down } = {}) {
   const config = resolveConfig({ origin: 'http://127.0.0.1:1', caches: { default: settings } }).caches.default
   const problems = []
   const recoveries = []
@@ -71,7 +78,7 @@ export async function openCache(t, settings, { clock = createClock(), name = 'de
     onRecovery: (message) => recoveries.push(message),
   })
   t.teardown(() => cache.close())
-  await cache.ready()
+  await (down ? cache.ready() : tiersOpen(cache))
   const { backing, memory } = cache
   const find = async (target, request) =>
     backing

@@ -1,19 +1,34 @@
+import { startRedis } from '../../support/redis.js'
 import { scenario } from '../../support/scenario.js'
 import { until } from '../../support/waiting.js'
+import { tiersOpen } from './entries.js'
 
-/** A proxy in this process on that Redis, given as a URL or as the setting. `shared` is an earlier node. */
-export async function startNode(t, redis, shared, settings = {}) {
+export const LOG_KEYS = 'larder:default:{purges}:'
+
+export const runIdOf = async (redis) => /run_id:(\w+)/.exec(await redis.send('INFO', 'server'))[1]
+
+/** A Redis with an empty purge log that began long ago, since purges wait out the first seconds of a new one. */
+export async function startSettledRedis(t) {
+  const redis = await startRedis(t)
+  const state = { version: 1, epoch: 'settled', server: await runIdOf(redis), head: 0, horizon: 0, bytes: 0, began: 0 }
+  await redis.send('HSET', `${LOG_KEYS}state`, ...Object.entries(state).flat())
+  return redis
+}
+
+/**
+ * A proxy in this process on that Redis, given as a URL or as the setting. `shared` is an earlier node.
+ * It is connected, unless Redis is expected to be `down`.
+ */
+export async function startNode(t, redis, shared, { down, ...settings } = {}) {
   // A test machine may be busy, and a late answer is a miss.
   const patient = { timeout: '2s', ...(typeof redis === 'string' ? { url: redis } : redis) }
   const node = await scenario(t, { caches: { default: { redis: patient, ...settings } } }, shared)
   const cache = node.engine.caches.get('default')
-  await cache.ready()
-  const isConnected = () => cache.usage().redis.available
+  await (down ? cache.ready() : tiersOpen(cache))
   return {
     ...node,
     cache,
-    isConnected,
-    connected: () => until(isConnected),
+    connected: () => tiersOpen(cache),
     text: async (path, headers) => (await node.get(path, headers)).text,
     /** Gets a path, and waits until the lower tiers have it. */
     async fill(path) {
@@ -34,14 +49,9 @@ export async function startFleet(t, ...redises) {
 /** Resolves once a purge on `a` is final, `b` sees it, and the two share an entry again. */
 export function actAsOne(a, b) {
   return until(async () => {
+    await Promise.all([a.connected(), b.connected()])
     await b.fill('/probe')
-    if (
-      !(await a.purge({ url: '/probe' }).then(
-        () => true,
-        () => false,
-      ))
-    )
-      return false
+    if ((await a.engine.purger.purge({ url: '/probe' })).failures.length > 0) return false
     const { count } = a.origin
     return (await a.fill('/probe')) === (await b.text('/probe')) && a.origin.count === count + 1
   })

@@ -3,7 +3,7 @@
 import { createRequire } from 'node:module'
 import { hard, openCache, url } from './entries.js'
 
-const store = await openCache({ teardown() {} }, JSON.parse(process.argv[2]))
+const store = await openCache({ teardown() {} }, JSON.parse(process.argv[2]), { down: true })
 await store.put('/a')
 await store.cache.purge(hard(url('/b')))
 if (process.argv[3] !== 'leave open') await store.cache.close()
