@@ -1,41 +1,37 @@
-import { isUtf8 } from 'node:buffer'
-
-const ESCAPE_RUN = /(?:%[0-9a-f]{2})+/gi
-const HIGH_BYTE = /[\x80-\xff]/g
+const TAIL = '%[89ab][\\da-f]'
+/** The escapes of one well-formed character (RFC 3629 §4). */
+const CHARACTER = [
+  '%[0-7][\\da-f]',
+  `%(?:c[2-9a-f]|d[\\da-f])${TAIL}`,
+  `(?:%e0%[ab][\\da-f]|%ed%[89][\\da-f]|%e[1-9abcef]${TAIL})${TAIL}`,
+  `(?:%f0%[9ab][\\da-f]|%f4%8[\\da-f]|%f[1-3]${TAIL})${TAIL}${TAIL}`,
+].join('|')
+/** Some characters, or one byte that is part of none. The bound keeps the stack of the match small. */
+const ESCAPES = new RegExp(`((?:${CHARACTER}){1,256})|%[\\da-f]{2}`, 'gi')
+const HIGH_BYTES = /[\x80-\xff]+/g
 const MAY_HAVE_CASE = /[A-Z\x80-\uffff]/
 const NEEDS_DECODING = /[%\x80-\xff]/
 
-const escapeByte = (byte: number) => `%${byte.toString(16).toUpperCase().padStart(2, '0')}`
-
-/** Decodes a run of escapes as UTF-8. Bytes that are not UTF-8, and characters that `keep` matches, stay escaped. */
-function decodeRun(run: string, keep: RegExp | undefined): string {
-  const bytes = Buffer.from(run.replaceAll('%', ''), 'hex')
-  let text = ''
-  for (let at = 0; at < bytes.length; ) {
-    const lead = bytes[at] as number
-    const width = lead < 0x80 ? 1 : lead < 0xe0 ? 2 : lead < 0xf0 ? 3 : 4
-    const character = width === 1 ? String.fromCharCode(lead) : decodeCharacter(bytes.subarray(at, at + width))
-    if (character === undefined || keep?.test(character)) {
-      text += escapeByte(lead)
-      at += 1
-    } else {
-      text += character
-      at += width
-    }
-  }
-  return text
+/** Wire text (latin1) as ASCII: each byte beyond that is escaped. */
+export function escapeHighBytes(wireText: string): string {
+  return wireText.replace(HIGH_BYTES, (bytes) => {
+    let escaped = ''
+    for (let at = 0; at < bytes.length; at++) escaped += `%${bytes.charCodeAt(at).toString(16)}`
+    return escaped.toUpperCase()
+  })
 }
 
-function decodeCharacter(bytes: Buffer): string | undefined {
-  return isUtf8(bytes) ? bytes.toString('utf8') : undefined
-}
-
-/** Percent-decodes text as it came off the wire (latin1). Never throws: what cannot be decoded stays escaped. */
+/**
+ * Percent-decodes text as it came off the wire (latin1). Never throws: bytes that are not UTF-8 stay escaped, in upper
+ * case, and so do the characters that the global expression `keep` matches.
+ */
 export function percentDecode(wireText: string, keep?: RegExp): string {
   if (!NEEDS_DECODING.test(wireText)) return wireText
-  return wireText
-    .replace(HIGH_BYTE, (byte) => escapeByte(byte.charCodeAt(0)))
-    .replace(ESCAPE_RUN, (run) => decodeRun(run, keep))
+  return escapeHighBytes(wireText).replace(ESCAPES, (escapes, characters: string | undefined) => {
+    if (characters === undefined) return escapes.toUpperCase()
+    const text = decodeURIComponent(characters)
+    return keep ? text.replace(keep, encodeURIComponent) : text
+  })
 }
 
 /** Spells text that a person typed as it would come off the wire: UTF-8 bytes, read as latin1. */

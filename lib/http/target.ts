@@ -1,10 +1,10 @@
-import { foldCase, percentDecode } from './percent.js'
+import { escapeHighBytes, foldCase, percentDecode } from './percent.js'
 
 // Backslashes and ";" count, since some servers read them as a slash and as the end of a segment.
 const DOT_SEGMENT = /[/\\]\.\.?(?:$|[/\\;])/
 /** Characters whose escaped and plain spellings mean different things. */
-const PATH_DELIMITER = /[/?#%\p{Cc}]/u
-const QUERY_DELIMITER = /[&=+#%\p{Cc}]/u
+const PATH_DELIMITER = /[/?#%\p{Cc}]/gu
+const QUERY_DELIMITER = /[&=+#%\p{Cc}]/gu
 const ABSOLUTE_URL = /^(https?):\/\/([^/?#]*)(.*)$/is
 const AUTHORITY = /^(?:\[[\da-f:.]{2,45}\]|[\w.~-]{1,255})(?::\d{0,5})?$/i
 
@@ -63,11 +63,10 @@ export function splitAbsoluteUrl(url: string): UrlParts | undefined {
 /** Resolves a reference from a header or a page; `undefined` unless it stays on the same host. */
 export function resolveOnSameHost(reference: string, base: UrlParts): UrlParts | undefined {
   // URL would read the wire's bytes as characters, and encode them a second time.
-  const ascii = (text: string) =>
-    text.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase()}`)
-  const baseUrl = `${base.scheme}://${base.host || 'localhost'}${ascii(base.target)}`
-  if (!URL.canParse(ascii(reference), baseUrl) || !URL.canParse(baseUrl)) return undefined
-  const url = new URL(ascii(reference), baseUrl)
+  const ascii = escapeHighBytes(reference)
+  const baseUrl = `${base.scheme}://${base.host || 'localhost'}${escapeHighBytes(base.target)}`
+  if (!URL.canParse(ascii, baseUrl) || !URL.canParse(baseUrl)) return undefined
+  const url = new URL(ascii, baseUrl)
   if (url.protocol !== 'http:' && url.protocol !== 'https:') return undefined
   if (canonicalHost(url.host) !== canonicalHost(new URL(baseUrl).host)) return undefined
   return { scheme: url.protocol === 'https:' ? 'https' : 'http', host: base.host, target: url.pathname + url.search }

@@ -21,7 +21,10 @@ export interface Hop {
 
 /** Written afresh for every request, so that the origin sees one account of the route. */
 const REWRITTEN = new Set(['forwarded', 'x-forwarded-for', 'x-forwarded-host', 'x-forwarded-proto', 'x-real-ip'])
-/** Node.js answers `Expect` itself. The other two would let a client choose what is stored under a URL. */
+/**
+ * The origin layer adds `Expect` again, for a client that is still waiting. The other two would let a client choose what
+ * is stored under a URL.
+ */
 const DROPPED = new Set(['expect', 'x-original-url', 'x-rewrite-url'])
 const NONE: readonly string[] = []
 

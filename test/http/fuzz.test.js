@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict'
+import { isUtf8 } from 'node:buffer'
 import { createContext, runInContext } from 'node:vm'
 import fc from 'fast-check'
 import t from 'tap'
@@ -167,8 +168,11 @@ function superlinear(parse, shapes) {
   return shapes.filter(([start, unit, end]) => {
     const cost = (length) => microseconds(parse, start + unit.repeat(length / (unit.length || 1)) + end)
     const least = (length) => Math.min(cost(length), cost(length), cost(length))
-    // At 16 times the length, linear work is 16 times as much, and quadratic work 256 times.
-    return cost(64 * 1024) > 50_000 && least(64 * 1024) > Math.max(50_000, 80 * least(4 * 1024))
+    if (cost(64 * 1024) < 50_000) return false
+    // Each bound lies halfway, as a ratio, between linear and quadratic growth. Outgrowing V8's nursery makes even
+    // linear work jump once, so the growth must show both below 64KB and above it.
+    const middle = least(64 * 1024)
+    return middle > 64 * least(4 * 1024) && cost(256 * 1024) > 8 * middle
   })
 }
 
@@ -215,6 +219,21 @@ holds('ranges lie within the body, and add up to no more', [fc.array(spec), fc.n
 holds('escapes decode to the text that was encoded', [fc.string({ unit: 'grapheme' })], (text) => {
   assert.equal(percentDecode(encodeURIComponent(text)), text)
 })
+
+const EDGES = [
+  0x41, 0x80, 0x8f, 0x90, 0x9f, 0xa0, 0xbf, 0xc1, 0xc2, 0xdf, 0xe0, 0xe1, 0xed, 0xef, 0xf0, 0xf3, 0xf4, 0xf5,
+]
+const tails = fc.array(fc.constantFrom(...EDGES.slice(0, 7)), { maxLength: 3 })
+holds(
+  'bytes are decoded if they are UTF-8, and none is lost if not',
+  [fc.constantFrom(...EDGES), tails],
+  (lead, rest) => {
+    const bytes = Buffer.from([lead, ...rest])
+    const text = percentDecode(bytes.toString('latin1'))
+    assert.equal(!text.includes('%'), isUtf8(bytes))
+    assert.equal(unescape(toWireText(text)), bytes.toString('latin1'))
+  },
+)
 
 holds('a target has one canonical form, however its text is escaped', [fc.string({ unit: 'grapheme' })], (text) => {
   const segment = text.replace(/[/?#%\p{Cc}]/gu, '')

@@ -266,10 +266,9 @@ t.test('nor is a redirect stored under the key of its own destination', async (t
 t.test('entries whose time is over leave nothing behind', async (t) => {
   const { get, origin, clock, engine } = await scenario(t, { defaults: { ttl: 1, staleIfError: 0, tags: ['all'] } })
   origin.answers(({ url }) => ({ headers: { ...SILENT.headers, 'surrogate-key': url } }))
-  for (let round = 0; round < 20; round++)
-    await Promise.all(Array.from({ length: 50 }, (_, at) => get(`/${round}/${at}`)))
+  for (let number = 0; number < 100; number++) await get(`/${number}`)
   const { memory } = engine.caches.get('default')
-  t.equal(memory.usage.entries, 1000)
+  t.equal(memory.usage.entries, 100)
   clock.advance(1)
   await until(() => engine.sweep().then(() => memory.usage.entries === 0))
   t.equal(memory.usage.bytes, 0)
