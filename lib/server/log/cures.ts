@@ -1,4 +1,6 @@
 import { adviceFor } from '../../admin/advice.js'
+import { safeCookieNames } from '../../http/cookie.js'
+import { credentialsBorne } from '../../policy/plan.js'
 import type { Outcome, Reason } from '../../policy/reasons.js'
 import type { Request } from '../../policy/request.js'
 import type { Rule } from '../../policy/rule.js'
@@ -60,18 +62,12 @@ export class CureLog {
     const { received, hop } = request.sender
     const { cause, remedy, setting, warning } = adviceFor(reason, rule, {
       status,
-      cookies: cookieNames(received.get('cookie')),
-      credentials: received.names.filter((name) => rule.credentialHeaders.has(name)),
+      cookies: safeCookieNames(received.get('cookie')).slice(0, MOST_COOKIES_NAMED),
+      credentials: credentialsBorne(request, rule),
     })
     const sentences = [opening, cause, remedy, setting && `Setting: ${setting}.`, warning]
     const peer = reason === 'redirect-loop' ? hop.chain.at(-1) : undefined
     const fields = { rule: rule.name, reason, path: loggablePath(request.target), peer }
     this.#logger.warn(fields, sentences.filter(Boolean).join(' '))
   }
-}
-
-/** A cookie with no "=" is all value, and a very long name may hold a secret too. */
-function cookieNames(header: string | undefined): string[] {
-  const names = (header ?? '').split(';').flatMap((cookie) => /^\s*([^=\s]{1,64})=(?!=*$)/.exec(cookie)?.[1] ?? [])
-  return names.slice(0, MOST_COOKIES_NAMED)
 }
