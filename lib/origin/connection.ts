@@ -1,7 +1,8 @@
 import type { Socket } from 'node:net'
 import { type buildConnector, Client, type Dispatcher } from 'undici'
-import type { Connector } from './connector.js'
+import type { ConnectError, Connector } from './connector.js'
 import { ContinueFilter } from './continue-filter.js'
+import { type ExpectingHandler, type ExpectingRequest, sendExpecting } from './expecting.js'
 import { LARGEST_RESPONSE_HEAD } from './response-head.js'
 
 /** A busy connection is never idle long enough to close, and would keep to an address that its name has left. */
@@ -40,7 +41,21 @@ export class Connection {
     this.#client.dispatch(options, handler)
   }
 
-  /** Call it just before a request is written. */
+  /** For a request that undici cannot send. It gets a socket of its own, in place of any that is open. */
+  dispatchExpecting(request: ExpectingRequest, handler: ExpectingHandler): void {
+    this.#socket?.destroy()
+    const socket = this.#open((error) => {
+      if (error) return handler.onError(error)
+      this.#readPastFailedWrites(socket)
+      try {
+        sendExpecting(socket, request, handler)
+      } catch (refusal) {
+        handler.onError(refusal as Error)
+      }
+    })
+  }
+
+  /** Call it just before undici writes a request. */
   beginRequest(hasBody: boolean): void {
     this.#filter.expectResponse()
     if (hasBody && this.#socket && !this.#readsPastFailedWrites) this.#readPastFailedWrites(this.#socket)
@@ -53,16 +68,20 @@ export class Connection {
   }
 
   #connect(done: buildConnector.Callback): void {
-    const socket = this.#connector.open((error) => (error ? done(error, null) : done(null, socket)))
+    const socket = this.#open((error) => (error ? done(error, null) : done(null, socket)))
+    const read = socket.read.bind(socket)
+    // Streams call `read(0)` themselves, to ask for more.
+    socket.read = (size) => (size === undefined ? this.#filter.pass(read()) : read(size))
+  }
+
+  #open(done: (error?: ConnectError) => void): Socket {
+    const socket = this.#connector.open(done)
     this.#socket = socket
     this.#openedAt = performance.now()
     this.#readsPastFailedWrites = false
     this.wasReset = false
 
-    const read = socket.read.bind(socket)
-    // Streams call `read(0)` themselves, to ask for more.
-    socket.read = (size) => (size === undefined ? this.#filter.pass(read()) : read(size))
-    // These listeners come before undici's.
+    // These listeners come before the parser's.
     socket.on('error', (error: NodeJS.ErrnoException) => {
       if (error.code === 'ECONNRESET') this.wasReset = true
     })
@@ -70,7 +89,7 @@ export class Connection {
       // libuv reports a reset that arrives together with data as a clean end. Only a reset socket has no peer.
       if (this.#connector.overTcp && socket.remoteAddress === undefined) this.wasReset = true
     })
-    socket.once('close', () => {
+    return socket.once('close', () => {
       if (this.#socket === socket) this.#socket = undefined
       this.#onClose(this)
     })

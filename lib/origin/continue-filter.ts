@@ -2,6 +2,7 @@ import { LARGEST_RESPONSE_HEAD } from './response-head.js'
 
 const STATUS_AT = 'HTTP/1.1 '.length
 const DIGIT_ONE = 0x31
+const INFORMATIONAL = /^HTTP\/1\.[01] 1/
 
 /**
  * Takes `100 Continue` out of what a connection reads. A client must accept one that it did not ask for
@@ -22,7 +23,10 @@ export class ContinueFilter {
     if (!this.#beforeFinalHead) return chunk
     let bytes = this.#held && chunk ? Buffer.concat([this.#held, chunk]) : (chunk ?? this.#held)
     while (bytes !== undefined && bytes.length > STATUS_AT) {
-      if (bytes[STATUS_AT] !== DIGIT_ONE) return this.#stepAside(bytes)
+      // The parser allows empty lines ahead of a response, and they can put any digit there.
+      const informational =
+        bytes[STATUS_AT] === DIGIT_ONE && INFORMATIONAL.test(bytes.toString('latin1', 0, STATUS_AT + 1))
+      if (!informational) return this.#stepAside(bytes)
       const blankLine = bytes.indexOf('\r\n\r\n')
       if (blankLine === -1 && bytes.length > LARGEST_RESPONSE_HEAD) return this.#stepAside(bytes)
       if (blankLine === -1) break

@@ -5,10 +5,11 @@ import { withoutHopByHop } from '../http/hop-by-hop.js'
 import { type Body, EMPTY_BODY, type ResponseHead } from '../http/message.js'
 import type { Connection } from './connection.js'
 import { ConnectError } from './connector.js'
+import type { ExpectingHandler } from './expecting.js'
 import type { Health } from './health.js'
 import { OriginError, type OriginRequest, type OriginResponse, type Waiter } from './origin.js'
 import type { Borrower, Pool } from './pool.js'
-import { canBePassedOn } from './response-head.js'
+import { faultInHead, latin1Lines } from './response-head.js'
 
 export interface ExchangeOptions {
   /** For the origin's name in messages. */
@@ -26,7 +27,7 @@ const ignore = () => {}
  * One request and its response. It keeps its own deadlines, since undici's are coarse and leave out the time spent
  * waiting for a connection. Of undici's two handler interfaces it has the one that does not parse each header twice.
  */
-export class Exchange implements Dispatcher.DispatchHandler, Borrower {
+export class Exchange implements Dispatcher.DispatchHandler, ExpectingHandler, Borrower {
   readonly response: Promise<OriginResponse>
   /** Whether it failed because its connection did, before any response. */
   connectionFailed = false
@@ -71,15 +72,15 @@ export class Exchange implements Dispatcher.DispatchHandler, Borrower {
   start(connection: Connection): void {
     this.#connection = connection
     const { method, target, headers, body } = this.#request
-    const options = {
-      method,
-      path: target,
-      headers: headers.lines as string[],
-      body: body === undefined || Buffer.isBuffer(body) ? body : this.#standInFor(body),
-      // Without this, undici closes the connection after each HEAD.
-      reset: method === 'HEAD' ? false : undefined,
+    const sent = body === undefined || Buffer.isBuffer(body) ? body : this.#standInFor(body)
+    if (this.#failure) return
+    if (this.#upload && this.#waiter.proceed) {
+      connection.dispatchExpecting({ method, target, headers, body: this.#upload }, this)
+      return
     }
-    if (this.#failure === undefined) connection.dispatch(options, this)
+    // undici would close the connection after each HEAD. After one with a body it must: an origin may have left that unread.
+    const reset = method === 'HEAD' && body === undefined ? false : undefined
+    connection.dispatch({ method, path: target, headers: headers.lines as string[], body: sent, reset }, this)
   }
 
   turnAway(kind: OriginError['kind'], what: string): void {
@@ -101,12 +102,19 @@ export class Exchange implements Dispatcher.DispatchHandler, Borrower {
     this.#heard = true
   }
 
-  onHeaders(status: number, rawHeaders: Buffer[], resume: () => void): boolean {
+  onContinue(): void {
+    if (this.#failure) return
+    this.#deadline.refresh()
+    this.#waiter.proceed?.()
+  }
+
+  onHeaders(status: number, rawHeaders: (string | Buffer)[], resume: () => void, reason: string): boolean {
     if (this.#failure) return true
     const received = new Fields(latin1Lines(rawHeaders))
     const headers = withoutHopByHop(received)
-    if (!canBePassedOn(status, headers.lines) || status === 101) {
-      this.#fail('failed', 'sent a status or a header that is not valid HTTP')
+    const fault = faultInHead(status, reason, received.lines)
+    if (fault) {
+      this.#fail('failed', fault)
     } else if (status < 200) {
       this.#waiter.inform?.({ status, headers })
     } else {
@@ -261,8 +269,4 @@ export class Exchange implements Dispatcher.DispatchHandler, Borrower {
     if (body.destroyed) onClose()
     return body.pipe(standIn)
   }
-}
-
-function latin1Lines(raw: readonly (string | Buffer)[]): string[] {
-  return raw.map((text) => (typeof text === 'string' ? text : text.toString('latin1')))
 }

@@ -35,6 +35,8 @@ export interface Waiter {
   readonly gone: Cancellation
   /** Takes a 1xx response. */
   inform?(head: ResponseHead): void
+  /** Only for one who holds a body back for `100 Continue`: sends that. */
+  proceed?(): void
 }
 
 export interface OriginRequest {

@@ -2,7 +2,26 @@ export const LARGEST_RESPONSE_HEAD = 64 * 1024
 
 /** What Node.js lets a server write. undici reads some control bytes that would make `writeHead` throw. */
 const UNSENDABLE = /[^\t\x20-\x7e\x80-\xff]/
+const NOT_HTTP = 'sent a status or a header that is not valid HTTP'
 
-export function canBePassedOn(status: number, lines: readonly string[]): boolean {
-  return status >= 100 && status <= 599 && !lines.some((text) => UNSENDABLE.test(text))
+/** Why a head cannot be passed on as an ordinary response, in words that continue "The origin …". */
+export function faultInHead(status: number, reason: string, lines: readonly string[]): string | undefined {
+  if (status < 100 || status > 599 || status === 101) return NOT_HTTP
+  // The parsers' own limits leave out separators and line ends, and so let several times the size through.
+  let size = 'HTTP/1.1 200 \r\n\r\n'.length + reason.length
+  for (const text of lines) {
+    if (UNSENDABLE.test(text)) return NOT_HTTP
+    size += text.length + 2
+  }
+  return size > LARGEST_RESPONSE_HEAD ? 'sent a response head of more than 64KB' : undefined
+}
+
+/** Header lines as text. undici leaves the spaces after a value on it, though they are no part of it (RFC 9110 §5.5). */
+export function latin1Lines(raw: readonly (string | Buffer)[]): string[] {
+  return raw.map((bytes) => {
+    if (typeof bytes === 'string') return bytes
+    let end = bytes.length
+    while (bytes[end - 1] === 0x20 || bytes[end - 1] === 0x09) end--
+    return bytes.toString('latin1', 0, end)
+  })
 }

@@ -7,7 +7,7 @@ import { withoutHopByHop } from '../http/hop-by-hop.js'
 import { SURROGATE_HEADERS } from '../policy/tags.js'
 import { sendHandshake } from './http-proxy.js'
 import { OriginError } from './origin.js'
-import { canBePassedOn } from './response-head.js'
+import { faultInHead } from './response-head.js'
 import type { OriginServer } from './server.js'
 
 export interface TunnelRequest {
@@ -101,11 +101,9 @@ function attempt(request: TunnelRequest, server: OriginServer): Promise<Attempt>
           settle({ status: 101 })
         })
         .on('response', (response) => {
-          const { statusCode = 0, rawHeaders } = response
-          if (statusCode === 101 || !canBePassedOn(statusCode, rawHeaders)) {
-            fail(failure('failed', 'sent a status or a header that is not valid HTTP'))
-            return
-          }
+          const { statusCode = 0, statusMessage = '', rawHeaders } = response
+          const fault = faultInHead(statusCode, statusMessage, rawHeaders)
+          if (fault) return fail(failure('failed', fault))
           health.answered()
           settle({ status: statusCode })
           relayRefusal(response, request, server)

@@ -1,15 +1,11 @@
 import { createServer, type RequestListener, type Server } from 'node:http'
-import { PATIENCE } from './limits.js'
+import { DRAIN_POLL_MS, PATIENCE, timeoutOptions } from './limits.js'
 
-const DRAIN_POLL_MS = 10
 /** A visitor's whole head of 64KB, percent-encoded into the query of `/explain`, with room to spare. */
 const LARGEST_HEAD = 256 * 1024
 
 export function createAdminServer(handle: RequestListener): Server {
-  return createServer(
-    { maxHeaderSize: LARGEST_HEAD, headersTimeout: PATIENCE.head, keepAliveTimeout: PATIENCE.idle },
-    handle,
-  )
+  return createServer({ ...timeoutOptions(PATIENCE), maxHeaderSize: LARGEST_HEAD }, handle)
 }
 
 /** Takes no more connections, so that health checks fail at once, and lets a purge under way answer. */

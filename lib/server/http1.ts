@@ -5,16 +5,18 @@ import { formatHead } from '../http/head.js'
 import { ResponseWriter } from '../middleware/wire/http1-writer.js'
 import { wireRequest } from '../middleware/wire/incoming.js'
 import { HEAD_TOO_LARGE, refusal } from '../middleware/wire/screening.js'
+import type { Waiter } from '../origin/origin.js'
 import type { Rejection } from '../policy/request.js'
 import { type Front, NO_CONNECT, UNKNOWN_EXPECTATION } from './front.js'
 import { closeIfGone } from './half-closed.js'
-import { endWith } from './last-reply.js'
+import { endWith, linger } from './last-reply.js'
+import { stopParsingAtUpgrades } from './upgrade-parser.js'
 
 /** What is going on on one connection. */
 interface Line {
   /** The responses not yet sent, oldest first. Only the first is being worked on. */
   queue: ServerResponse[]
-  writer: ResponseWriter | undefined
+  writer: (ResponseWriter & Waiter) | undefined
   /** What to do once the queue is empty. Node.js parses no further request on this connection until then. */
   afterwards: (() => void) | undefined
   /** Nothing more that it sends is to be served. */
@@ -31,15 +33,14 @@ const PARSER_REFUSALS: Record<string, Rejection> = {
   ERR_HTTP_REQUEST_TIMEOUT: refusal(408, 'The request line and its headers did not arrive in time.'),
 }
 
-/** From version 26, Node.js reads the body of an upgrade request itself, so it cannot be handed the request again. */
-const PARSES_UPGRADE_BODIES = Number.parseInt(process.versions.node, 10) >= 26
-
 const ignore = () => {}
 
 /** HTTP/1 on a server of `node:http` or `node:https`: everything that Node.js would otherwise decide by itself. */
 export class Http1Service {
   readonly #front: Front
   readonly #lines = new Map<Socket, Line>()
+  /** Their clients hold a body back until the origin asks for it. */
+  readonly #expecting = new WeakSet<ServerResponse>()
   /** Has Node.js start parsing a connection. */
   readonly #parse: (socket: Socket) => void
   #draining = false
@@ -47,15 +48,22 @@ export class Http1Service {
   /** `opening` is the event at which the server does that. */
   constructor(server: Server, front: Front, opening: 'connection' | 'secureConnection') {
     this.#front = front
-    const [parse] = server.listeners(opening)
-    this.#parse = (socket) => parse?.call(server, socket)
+    server.on(opening, stopParsingAtUpgrades)
+    const readers = server.listeners(opening)
+    this.#parse = (socket) => {
+      for (const reader of readers) reader.call(server, socket)
+    }
     // No limit but the size of the head: lines past a count would be dropped, yet still frame the request.
     server.maxHeadersCount = 0
     // Otherwise Node.js drops the request of a client that closes its side after sending it.
     Object.assign(server, { httpAllowHalfOpen: true })
-    if (PARSES_UPGRADE_BODIES) Object.assign(server, { shouldUpgradeCallback: hasNoBody })
 
     server.on('request', (incoming, response) => this.#enqueue(incoming, response))
+    server.on('checkContinue', (incoming, response) => {
+      if (hasNoBody(incoming)) response.writeContinue()
+      else this.#expecting.add(response)
+      this.#enqueue(incoming, response)
+    })
     server.on('checkExpectation', (incoming, response) => this.#enqueue(incoming, response, UNKNOWN_EXPECTATION))
     server.on('clientError', (error, socket) => this.#onClientError(error, socket as Socket))
     server.on('upgrade', (incoming, socket, head) => this.#onUpgrade(incoming, socket as Socket, head))
@@ -98,8 +106,6 @@ export class Http1Service {
     queue.push(response)
     response.on('finish', () => this.#advance(incoming.socket, line))
     if (this.#draining || queue.length > LONGEST_QUEUE) response.shouldKeepAlive = false
-    // After an upgrade that it declined itself, Node.js loses the rest of what it had read.
-    if (PARSES_UPGRADE_BODIES && incoming.headers.upgrade !== undefined) response.shouldKeepAlive = false
     // Node.js stops reading a connection whose answers pile up, so these refusals are also what bounds the queue.
     if (queue.length > LONGEST_QUEUE) rejection = QUEUE_FULL
     if (rejection) new ResponseWriter(response).send(this.#front.refuse(rejection, incoming))
@@ -108,13 +114,17 @@ export class Http1Service {
 
   #serve(line: Line, response: ServerResponse): void {
     line.writer = new ResponseWriter(response)
+    if (this.#expecting.has(response)) line.writer.proceed = () => response.writeContinue()
     this.#front.serve(response.req, line.writer)
   }
 
   #advance(socket: Socket, line: Line): void {
-    line.queue.shift()
+    const sent = line.queue.shift()
     line.writer = undefined
-    if (!socket.writable) return
+    if (!socket.writable) {
+      if (!sent?.req.complete) linger(socket)
+      return
+    }
     const [next] = line.queue
     const { afterwards } = line
     if (next) {
@@ -158,7 +168,7 @@ export class Http1Service {
 
   #onUpgrade(incoming: IncomingMessage, socket: Socket, head: Buffer): void {
     socket.on('error', ignore)
-    // A stand-in for the socket means that Node.js has kept the body.
+    // A stand-in for the socket means that Node.js has kept the body after all.
     if (socket !== incoming.socket) {
       incoming.socket.destroy()
       return

@@ -1,4 +1,5 @@
 import { STATUS_CODES } from 'node:http'
+import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import type { Reply } from '../engine/reply.js'
 import { formatHead } from '../http/head.js'
@@ -12,6 +13,17 @@ export function endWith(socket: Duplex, { status, headers, body }: Reply): void 
   const lines = [...headers, 'Date', new Date().toUTCString(), 'Connection', 'close']
   socket.write(formatHead(`HTTP/1.1 ${status} ${STATUS_CODES[status]}`, lines), 'latin1')
   socket.end(body).resume()
+  destroyLater(socket)
+}
+
+/** Node.js has ended the socket behind its last response, and would close it at once, though an upload may be under way. */
+export function linger(socket: Socket): void {
+  if (socket.destroyed) return
+  socket.off('finish', socket.destroy)
+  destroyLater(socket)
+}
+
+function destroyLater(socket: Duplex): void {
   const timer = setTimeout(() => socket.destroy(), LINGER_MS).unref()
   socket.once('close', () => clearTimeout(timer))
 }

@@ -8,10 +8,8 @@ import { Connections } from './connections.js'
 import type { Front } from './front.js'
 import { Http1Service } from './http1.js'
 import { Lane } from './lane/lane.js'
-import type { Patience } from './limits.js'
+import { DRAIN_POLL_MS, type Patience, timeoutOptions } from './limits.js'
 import { SecureService } from './secure.js'
-
-const DRAIN_POLL_MS = 10
 
 export interface ListenerOptions {
   patience: Patience
@@ -30,10 +28,8 @@ export class Listener {
 
   constructor(front: Front, { patience, certificate, lane }: ListenerOptions) {
     const options: ServerOptions = {
+      ...timeoutOptions(patience),
       maxHeaderSize: LARGEST_REQUEST_HEAD,
-      headersTimeout: patience.head,
-      keepAliveTimeout: patience.idle,
-      connectionsCheckingInterval: Math.min(1000, patience.head / 4),
       // An upload may take as long as it moves. One that stops runs into the origin's deadline.
       requestTimeout: 0,
       // Refused by `screen` instead, with a Cache-Status.

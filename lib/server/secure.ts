@@ -9,6 +9,7 @@ import { createServer, type Server } from 'node:https'
 import type { TLSSocket } from 'node:tls'
 import { Http2Writer } from '../middleware/wire/http2-writer.js'
 import { LARGEST_REQUEST_HEAD } from '../middleware/wire/screening.js'
+import type { Waiter } from '../origin/origin.js'
 import type { Rejection } from '../policy/request.js'
 import type { Certificate } from './certificate.js'
 import { type Front, NO_CONNECT, UNKNOWN_EXPECTATION } from './front.js'
@@ -44,6 +45,7 @@ export class SecureService {
     })
     http2.on('session', (session) => this.#onSession(session))
     http2.on('request', (request, response) => this.#serve(request, response))
+    http2.on('checkContinue', (request, response) => this.#serve(request, response))
     http2.on('connect', (request, response) => this.#serve(request, response, NO_CONNECT))
     http2.on('checkExpectation', (request, response) => this.#serve(request, response, UNKNOWN_EXPECTATION))
 
@@ -87,13 +89,16 @@ export class SecureService {
 
   #serve(request: Http2ServerRequest, response: Http2ServerResponse, rejection?: Rejection): void {
     const { stream } = response
-    const writer = new Http2Writer(response)
+    const writer: Http2Writer & Waiter = new Http2Writer(response)
+    if (request.headers.expect !== undefined) writer.proceed = () => response.writeContinue()
     this.#writers.add(writer)
     stream.once('close', () => this.#writers.delete(writer))
     // A client can stop reading one stream, by flow control, while its connection stays lively.
     stream.setTimeout(this.#patience.send)
     stream.on('timeout', () => {
       if (stream.writableLength > 0) stream.destroy(new Error('The client stopped reading.'))
+      // It has its answer, and has stopped its upload without saying so.
+      else if (stream.writableEnded) stream.close()
     })
     if (rejection) writer.send(this.#front.refuse(rejection, request))
     else this.#front.serve(request, writer)

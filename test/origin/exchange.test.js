@@ -146,14 +146,38 @@ t.test('there is one retry, and none once the origin has spoken or is merely slo
   }
 })
 
-t.test('a head of 64KB passes, and a larger one is a 502', async (t) => {
-  const headOf = (size) => OK.replace('\r\n', `\r\nBig: ${'x'.repeat(size - OK.length - 5)}\r\n`)
-  const origin = await rawOrigin(t, (socket, number) => socket.write(headOf(number === 1 ? 65_536 : 66_000)))
+t.test('a head may be 64KB, and a byte more is a 502', async (t) => {
+  const withLines = (lines) => OK.replace('\r\n', `\r\n${lines}`)
+  const headOf = (size) => withLines(`Big: ${'x'.repeat(size - OK.indexOf('ok') - 'Big: \r\n'.length)}\r\n`)
+  const heads = [headOf(65_536), headOf(65_537), withLines('A: 1\r\n'.repeat(11_000)), headOf(1_000_000)]
+  const origin = await rawOrigin(t, (socket, number) => socket.write(heads[number - 1]))
   const { get } = await scenario(t, { origin: { url: origin.url } })
   t.match(await get('/a'), { status: 200, text: 'ok' })
-  t.equal((await get('/b')).status, 502)
-  t.equal(origin.heads.length, 2)
+  for (const path of ['/byte', '/lines', '/megabyte']) t.equal((await get(path)).status, 502, path)
+  t.equal(origin.heads.length, 4)
 })
+
+t.test('the spaces after a value are no part of it', async (t) => {
+  const { ask } = await against(t, (socket) =>
+    socket.write('HTTP/1.1 200 OK\r\nETag: "a" \t\r\nA: \r\nContent-Length: 2 \r\n\r\nok'),
+  )
+  t.same((await ask()).headers.lines, ['ETag', '"a"', 'A', '', 'Content-Length', '2'])
+})
+
+t.test('an empty line ahead of a response does not make it a 1xx', async (t) => {
+  const { ask } = await against(t, (socket) => socket.write(`\r\n${OK}`), { timeouts: { betweenBytes: '2s' } })
+  t.equal((await ask()).text, 'ok')
+})
+
+t.test(
+  'no connection is used again after a GET or HEAD with a body, which an origin may take for a request',
+  async (t) => {
+    const { ask, origin } = await against(t, (socket) => socket.write('HTTP/1.1 204 X\r\n\r\n'))
+    for (const method of ['HEAD', 'GET']) await ask('/', { method, body: Buffer.from('a') })
+    await ask()
+    t.equal(origin.sockets.length, 3)
+  },
+)
 
 t.test('headers keep their case, order, repeats and bytes', async (t) => {
   const head =

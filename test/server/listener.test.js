@@ -6,6 +6,7 @@ import express from 'express'
 import t from 'tap'
 import { resolveConfig } from '#lib/config/config.js'
 import { createProxy, writerFor } from '#lib/middleware/proxy.js'
+import { PATIENCE } from '#lib/server/limits.js'
 import { startServer } from '#lib/server/start.js'
 import { createClient } from '../support/client.js'
 import { freePorts } from '../support/command.js'
@@ -28,7 +29,11 @@ function endless(_request, response) {
 
 t.test('a head that is late gets 408, but an upload that moves takes as long as it likes', async (t) => {
   const { server, origin } = await impatient(t, { head: 1000 })
-  const late = ['', 'GET /a HTTP/1.1\r\nHost: sh', `${GET}GET /b HT`].map((text) => dial(t, server.url, text))
+  const start = performance.now()
+  const late = ['', 'GET /a HTTP/1.1\r\nHost: sh', `${GET}GET /b HT`, 'GET /'].map((text) => dial(t, server.url, text))
+  const waited = Promise.race(late.map(({ ended }) => ended)).then(() => performance.now() - start)
+  const trickle = setInterval(() => late[3].write('a'), 100)
+  t.teardown(() => clearInterval(trickle))
   const upload = dial(t, server.url, head('PUT /b HTTP/1.1', 'Content-Length: 8', 'Connection: close'))
   for (const letter of 'abcdefgh') {
     await pause(200)
@@ -37,7 +42,9 @@ t.test('a head that is late gets 408, but an upload that moves takes as long as 
   t.same(statusesOf(await upload.ended), [200])
   t.equal(origin.requests.find(({ url }) => url === '/b').body, 'abcdefgh')
   const answers = await Promise.all(late.map(({ ended }) => ended))
-  t.same(answers.map(statusesOf), [[408], [408], [200, 408]])
+  t.same(answers.map(statusesOf), [[408], [408], [200, 408], [408]])
+  t.ok((await waited) > 990, 'and none before its time')
+  t.equal(PATIENCE.head, 30_000)
   t.match(answers[0], 'Cache-Status: Larder')
 })
 
@@ -124,15 +131,6 @@ t.test('HTTP/1.0 gets no chunks and no 1xx, and can tell a body that broke off',
 
   origin.answers({})
   t.same(statusesOf(await raw('GET /c HTTP/1.0\r\nConnection: keep-alive\r\n\r\nGET /c HTTP/1.0\r\n\r\n')), [200, 200])
-})
-
-t.test('Expect: 100-continue is answered before the body', async (t) => {
-  const { server, origin } = await scenario(t)
-  const socket = dial(t, server.url, head('PUT /a HTTP/1.1', 'Expect: 100-continue', 'Content-Length: 2'))
-  await socket.sees('100 Continue')
-  socket.write('ok')
-  await socket.sees('200 OK')
-  t.equal(origin.last.body, 'ok')
 })
 
 t.test('header bytes beyond ASCII arrive unchanged', async (t) => {
