@@ -1,7 +1,11 @@
 import t from 'tap'
+import { Judge } from '../bench/soak/judge.js'
+import { startRig } from '../bench/soak/rig.js'
 import { soak } from '../bench/soak/soak.js'
+import { whileTraffic } from '../bench/soak/traffic.js'
 import { needsProc } from './support/processes.js'
 import { needsRedis } from './support/redis.js'
+import { until } from './support/waiting.js'
 
 const needs = { skip: needsRedis.skip || needsProc.skip, timeout: 280_000 }
 t.setTimeout(290_000)
@@ -21,7 +25,11 @@ t.test('the soak fails nodes that are set up to break the promises', needs, asyn
       rules: [{ path: '/ruled/*', ttl: '5m', cookies: 'strip' }],
     }
   }
-  const { violations } = await soak(t, { seconds: 8, faults: [], alter })
-  const kinds = violations.map(({ kind }) => kind)
-  for (const kind of ['purge', 'personal', 'body']) t.ok(kinds.includes(kind), kind)
+  const judge = new Judge()
+  await whileTraffic(await startRig(t, alter), judge, async () => {
+    for (const kind of ['purge', 'personal', 'body']) {
+      const isFound = () => judge.violations.some((violation) => violation.kind === kind)
+      await t.resolves(until(isFound, { timeout: 60_000 }), kind)
+    }
+  })
 })

@@ -1,3 +1,4 @@
+import { setTimeout as pause } from 'node:timers/promises'
 import { childrenOf } from '../../test/support/processes.js'
 import { until } from '../../test/support/waiting.js'
 import { WORKERS } from './rig.js'
@@ -21,7 +22,9 @@ const outage = (begin, end) => async (rig, hold) => {
 const toWorker = (harm) => async (rig, hold, node) => {
   const victim = node.workers().findLast((pid) => pid !== rig.elder)
   await harm(victim, hold)
-  await until(async () => node.workers().length === WORKERS && (await serving(node)) === WORKERS, { timeout: 60_000 })
+  // Each look reads all of /proc and asks every worker, and would slow down the start that it waits for.
+  const isWhole = async () => node.workers().length === WORKERS && (await serving(node)) === WORKERS
+  await until(async () => (await isWhole()) || pause(100), { timeout: 60_000 })
 }
 
 const serving = (node) =>

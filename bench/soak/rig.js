@@ -1,7 +1,7 @@
 import { fork } from 'node:child_process'
 import { once } from 'node:events'
 import { createFolder, freePorts, startCommand } from '../../test/support/command.js'
-import { childrenOf } from '../../test/support/processes.js'
+import { childrenOf, usageOf } from '../../test/support/processes.js'
 import { startLink, startRedis } from '../../test/support/redis.js'
 
 export const WORKERS = 2
@@ -10,6 +10,7 @@ async function startOrigin(scope) {
   const [port] = await freePorts(1)
   let child
   let exited
+  let ownDescriptors
   const origin = {
     url: `http://127.0.0.1:${port}`,
     async start() {
@@ -17,11 +18,13 @@ async function startOrigin(scope) {
       exited = once(child, 'exit')
       const failed = exited.then(() => Promise.reject(new Error('The origin did not start.')))
       await Promise.race([once(child, 'message'), failed])
+      ownDescriptors ??= usageOf(child.pid).descriptors
     },
     async kill() {
       child.kill('SIGKILL')
       await exited
     },
+    hasConnections: () => usageOf(child.pid).descriptors > ownDescriptors,
     freeze: () => child.kill('SIGSTOP'),
     thaw: () => child.kill('SIGCONT'),
   }
@@ -72,14 +75,14 @@ async function startNode(scope, { name, origin, redis, alter }) {
   return node
 }
 
-/** An origin, Redis and two nodes. Node b reaches Redis through a link that can be cut. */
-export async function startRig(scope, alter) {
+/** An origin, Redis and two nodes, whose configs `alter(config, node)` may change. The link from b to Redis can be cut. */
+export async function startRig(scope, alter = (config) => config) {
   const [origin, redis] = await Promise.all([startOrigin(scope), startRedis(scope)])
   const link = await startLink(scope, redis)
-  const nodes = [
-    await startNode(scope, { name: 'a', origin: origin.url, redis: redis.url, alter }),
-    await startNode(scope, { name: 'b', origin: origin.url, redis: link.url, alter }),
-  ]
+  const nodes = await Promise.all([
+    startNode(scope, { name: 'a', origin: origin.url, redis: redis.url, alter }),
+    startNode(scope, { name: 'b', origin: origin.url, redis: link.url, alter }),
+  ])
   // One worker is never harmed, so that whatever a worker leaks has the whole soak to add up.
   return { origin, redis, link, nodes, elder: nodes[0].workers()[0] }
 }

@@ -1,10 +1,9 @@
-import { setMaxListeners } from 'node:events'
 import { setTimeout as pause } from 'node:timers/promises'
 import { childrenOf, usageOf } from '../../test/support/processes.js'
 import { FAULTS } from './faults.js'
 import { Judge } from './judge.js'
 import { startRig } from './rig.js'
-import { pick, runTraffic } from './traffic.js'
+import { pick, whileTraffic } from './traffic.js'
 
 const MB = 1024 * 1024
 /** A heap that is still warming up grows by this much, and then no further. */
@@ -23,17 +22,15 @@ function usageOfAll(pids) {
   return { processes: pids.length, memory: sum('anonymous'), descriptors: sum('descriptors') }
 }
 
-/** What each node holds once no connection to the origin or from a client is left, or it is `goodEnough`. */
-async function usageAtRest({ nodes, elder }, goodEnough) {
+/** What each node holds once that is `goodEnough`: by default, once no connection to the origin is left. */
+async function usageAtRest({ nodes, elder, origin }, goodEnough = () => !origin.hasConnections()) {
   const read = () => ({
     ...Object.fromEntries(
       nodes.map(({ name, command }) => [`node ${name}`, usageOfAll(withDescendants(command.child.pid))]),
     ),
     'the worker that is never harmed': usageOfAll([elder]),
   })
-  await pause(goodEnough ? 0 : 4500)
-  for (const deadline = Date.now() + SETTLE_MS; goodEnough && !goodEnough(read()) && Date.now() < deadline; )
-    await pause(250)
+  for (const deadline = Date.now() + SETTLE_MS; !goodEnough(read()) && Date.now() < deadline; ) await pause(250)
   return read()
 }
 
@@ -59,23 +56,12 @@ async function inflict(faults, { rig, judge, until, pace, signal }) {
   }
 }
 
-async function whileTraffic(rig, judge, work) {
-  const done = new AbortController()
-  setMaxListeners(0, done.signal)
-  const traffic = runTraffic(rig, judge, done.signal)
-  await work().finally(() => {
-    done.abort()
-    return traffic
-  })
-}
-
 /**
  * Runs the soak, and resolves with `{ violations, counts, before, after, logs }`. The first tenth is a warm-up with no
- * faults, after which memory and descriptors are counted. `alter(config, node)` may change the config of each node.
+ * faults, after which memory and descriptors are counted.
  */
-export async function soak(scope, options) {
-  const { seconds, faults = FAULTS, alter = (config) => config, signal = new AbortController().signal } = options
-  const rig = await startRig(scope, alter)
+export async function soak(scope, { seconds, signal = new AbortController().signal }) {
+  const rig = await startRig(scope)
   const judge = new Judge()
   const wait = (share) => pause(seconds * 1000 * share, undefined, { signal }).catch(() => {})
   await whileTraffic(rig, judge, () => wait(0.1))
@@ -84,7 +70,7 @@ export async function soak(scope, options) {
   await whileTraffic(rig, judge, async () => {
     const plan = { rig, judge, signal, until: Date.now() + seconds * 800, pace: Math.min(1, seconds / 200) }
     // Each list is let finish, so that nothing is left paused.
-    const ends = await Promise.allSettled([wait(0.8), ...faults.map((list) => inflict(list, plan))])
+    const ends = await Promise.allSettled([wait(0.8), ...FAULTS.map((list) => inflict(list, plan))])
     for (const { reason } of ends.filter((end) => end.reason)) judge.fail('recovery', reason.message)
     await wait(0.1)
   })

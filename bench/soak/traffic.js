@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events'
 import { Agent, request as httpRequest } from 'node:http'
 import { buffer } from 'node:stream/consumers'
 import { setTimeout as pause } from 'node:timers/promises'
@@ -55,8 +56,18 @@ function anyPurge() {
   ])
 }
 
-/** Visits, purges and reloads, at a modest pace, until `signal` aborts. Every outcome goes to the judge. */
-export async function runTraffic({ nodes }, judge, signal) {
+/** Visits, purges and reloads, at a modest pace, for as long as `work` takes. Every outcome goes to the judge. */
+export async function whileTraffic(rig, judge, work) {
+  const done = new AbortController()
+  setMaxListeners(0, done.signal)
+  const traffic = runTraffic(rig, judge, done.signal)
+  await work().finally(() => {
+    done.abort()
+    return traffic
+  })
+}
+
+async function runTraffic({ nodes }, judge, signal) {
   const agent = new Agent({ keepAlive: true })
   const tags = new Map()
   let visits = 0

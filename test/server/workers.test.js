@@ -1,3 +1,4 @@
+import { setTimeout as pause } from 'node:timers/promises'
 import t from 'tap'
 import { createClient } from '../support/client.js'
 import { startCommand } from '../support/command.js'
@@ -16,9 +17,10 @@ function isRunning(pid) {
 }
 
 /** Two workers, and a client for each that stays on it. */
-async function cluster(t, settings) {
+async function cluster(t) {
   const origin = await startOrigin(t)
-  const config = { origin: origin.url, workers: 2, log: { access: true }, admin: { token: 'secret' }, ...settings }
+  const caches = { default: { memory: '64MB' } }
+  const config = { origin: origin.url, workers: 2, log: { access: true }, admin: { token: 'secret' }, caches }
   const command = await startCommand(t, config)
   let probes = 0
 
@@ -39,8 +41,10 @@ async function cluster(t, settings) {
   return { origin, config, command, one, other, connectAvoiding, replacements, stats }
 }
 
+// Starting processes is most of the time that this takes, so the tests share them, in order.
+const { origin, config, command, one, other, connectAvoiding, replacements, stats } = await cluster(t)
+
 t.test('purges, writes, reloads and figures span the workers', async (t) => {
-  const { origin, config, command, one, other, stats } = await cluster(t, { caches: { default: { memory: '64MB' } } })
   t.not(one.pid, other.pid)
   const outcomes = new Set()
   for (let round = 0; round < 100; round++) {
@@ -65,10 +69,11 @@ t.test('purges, writes, reloads and figures span the workers', async (t) => {
   command.writeConfig({ ...config, rules: [{ path: '/*', bypass: true }] })
   t.equal((await command.admin.post('/reload', TOKEN)).status, 200)
   for (const worker of [one, other]) t.equal((await worker.get('/a')).detail, 'rule', 'a reload')
+  command.writeConfig(config)
+  t.equal((await command.admin.post('/reload', TOKEN)).status, 200)
 })
 
 t.test('a dead worker is replaced under the running config, and its counts stay', async (t) => {
-  const { config, command, one, other, connectAvoiding, replacements, stats } = await cluster(t)
   for (let round = 0; round < 5; round++) await other.get('/a')
   const before = await stats()
   command.writeConfig({ ...config, rules: [{ path: '/*', bypass: true }] })
@@ -77,6 +82,7 @@ t.test('a dead worker is replaced under the running config, and its counts stay'
   while (replacements().length === 0) {
     const { status } = await one.send('PURGE', '/a', TOKEN)
     if (status !== 200) t.fail(`a purge during the start got ${status}`)
+    await pause(10)
   }
 
   t.match(await stats(), { workers: 2, requests: before.requests, hits: before.hits })
@@ -90,17 +96,17 @@ t.test('a dead worker is replaced under the running config, and its counts stay'
 })
 
 t.test('a purge ends a worker that cannot apply it, and only then answers', async (t) => {
-  const { one, other, replacements, command } = await cluster(t)
-  await other.get('/a')
-  process.kill(other.pid, 'SIGSTOP')
+  await until(() => replacements().length === 2)
+  const stuck = await connectAvoiding(one)
+  await stuck.get('/a')
+  process.kill(stuck.pid, 'SIGSTOP')
   t.equal((await one.send('PURGE', '/a', TOKEN)).status, 200)
-  t.notOk(isRunning(other.pid))
-  await until(() => replacements().length === 1)
-  t.match(command.stdout, `Worker ${other.pid} was killed after not responding`)
+  t.notOk(isRunning(stuck.pid))
+  await until(() => replacements().length === 3)
+  t.match(command.stdout, `Worker ${stuck.pid} was killed after not responding`)
 })
 
 t.test('workers end when the primary is killed', async (t) => {
-  const { command, one } = await cluster(t)
   // It resolves only when every process that holds the output has closed it.
   await command.stop('SIGKILL')
   await t.rejects(one.get('/a'))
