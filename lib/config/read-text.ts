@@ -38,8 +38,12 @@ export function decodeText(bytes: Buffer): string {
   if ((first === 0xff && second === 0xfe) || second === 0) return new TextDecoder('utf-16le').decode(bytes)
   if ((first === 0xfe && second === 0xff) || first === 0) return new TextDecoder('utf-16be').decode(bytes)
   if (isUtf8(bytes) || (first === 0xef && second === 0xbb)) return new TextDecoder().decode(bytes)
-  // Unless it streams, Node.js 20 decodes this as Latin-1.
-  const western = new TextDecoder('windows-1252').decode(bytes, { stream: true })
   // Western words have few accents in a row. A longer run is some other code page.
-  return western.replace(/\P{ASCII}{3,}/gu, '\ufffd')
+  return decodeCodePage(bytes, 'windows-1252').replace(/\P{ASCII}{3,}/gu, '\ufffd')
+}
+
+/** Throws if the name is not that of an encoding. */
+export function decodeCodePage(bytes: Buffer, name: string): string {
+  // Unless it streams, Node.js 20 decodes Windows-1252 as Latin-1.
+  return new TextDecoder(name).decode(bytes, { stream: true })
 }

@@ -28,6 +28,7 @@ t.test('URL lists, as people save them', async (t) => {
     gzip: gzipSync(`${a}\n${b}\n`),
     CSV: `Top pages,Clicks\n${a},"1,200"\n"${b}",7\n,\n`,
     'semicolons, second column': `sep=;\nRank;URL\n1;${a}\n2;"${b}"\n`,
+    'a rating ahead of the URL': `Rating,URL\n4.5/5,${a}\n3/5, "${b}"\n`,
     tabs: `${a}\t12\n${b}\t7\n`,
   }
   for (const [name, list] of Object.entries(lists))
@@ -35,6 +36,10 @@ t.test('URL lists, as people save them', async (t) => {
 
   t.same((await collect(t, '/a,1\n/b,2\n')).urls, ['/a,1', '/b,2'], 'a comma alone does not make a table')
   t.same((await collect(t, 'www.shop.test/a')).urls, ['http://www.shop.test/a'])
+  t.same((await collect(t, '/a?q="x"\n"/b?q=""y"""')).urls, ['/a?q="x"', '/b?q="y"'])
+  t.same((await collect(t, 'URL,n\n/a,1\n/b,\t2')).urls, ['/a', '/b'], 'a stray tab does not change the separator')
+  t.match((await collect(t, 'www.shop.test\n/a')).skipped, [/list:1: skipped/], 'a host is no title')
+  t.match((await collect(t, 'http://a.test/,http://b.test/')).skipped, [/several/])
   const { skipped } = await collect(t, `about/team\n/a\nftp://x/y\n/b /c\n/${'x'.repeat(9000)}`)
   t.match(skipped, [/list:1: skipped/, /list:3: skipped/, /list:4: .*several/, /list:5: .*longer than/])
 })
@@ -48,12 +53,19 @@ t.test('sitemaps', async (t) => {
     <s:url><s:loc><![CDATA[http://shop.test/b?x&y]]></s:loc></s:url>
   </s:urlset>`
   t.same((await collect(t, content)).urls, ['http://shop.test/a?x=1&y=2', 'http://shop.test/b?x&y'])
+
+  const polish = (bytes) => Buffer.concat([Buffer.from('<?xml version="1.0" encoding="ISO-8859-2"?>'), bytes])
+  const body = (path) => `<urlset><url><loc>${path}</loc></url></urlset>`
+  t.same((await collect(t, polish(Buffer.from(body('/\xb3\xf3d\xbc'), 'latin1')))).urls, ['/łódź'], 'as declared')
+  t.same((await collect(t, polish(Buffer.from(body('/łódź'))))).urls, ['/łódź'], 'saved again as UTF-8')
 })
 
 t.test('what is no list, or is past a limit, is refused by name', async (t) => {
   const many = (count, make) => Array.from({ length: count }, (_, number) => make(number))
   const refusals = [
-    ['<!doctype html><html><body>Sign in', /a web page/],
+    ['<!doctype html><html lang=en><body>Sign in', /a web page/],
+    ['["/a", "/b"]', /this is JSON/],
+    ['<rss></rss>', /starts with <rss>/],
     [sitemap('/a').slice(0, -5), /not valid XML/],
     [sitemap('/a?b&c=d'), /line 3 .*&amp;/],
     [`<!DOCTYPE urlset [<!ENTITY a "b">]><urlset><url><loc>/&a;</loc></url></urlset>`, /not valid XML/],

@@ -14,6 +14,8 @@ const MOST_TEXT = 500 * 1024 * 1024
 const DEEPEST_INDEX = 3
 const LONGEST_URL = 8192
 
+const OTHER_FORMATS = { 'a web page': /^\s*<(?:!doctype html|html)/i, JSON: /^\s*[[{]\s*["{]/ }
+
 const NO_LISTENER =
   'the sitemaps of an index are read through the proxy, and this Larder runs as middleware. Warm each sitemap by its own URL'
 
@@ -88,6 +90,8 @@ class Findings {
         if (this.sitemaps.size > MOST_SITEMAPS) throw new OverLimit(`${formatNumber(MOST_SITEMAPS)} sitemaps`)
       }),
     }
+    const [mistaken] = Object.entries(OTHER_FORMATS).find(([, start]) => start.test(text.slice(0, 1000))) ?? []
+    if (mistaken) throw new LarderError('usage', `this is ${mistaken}, not a sitemap or a list of URLs`)
     if (/^\s*</.test(text)) readSitemap(text, listing)
     else readUrlList(text, listing)
   }
@@ -97,6 +101,6 @@ function findFlaw(url: string): string | undefined {
   if (!looksLikeUrl(url)) return 'this is not an http or https URL'
   if (url.length > LONGEST_URL) return `the URL is longer than ${formatNumber(LONGEST_URL)} characters`
   if (url.includes('\ufffd')) return 'its characters cannot be read: save the file as UTF-8'
-  if (/\s(?:https?:\/\/|\/)/i.test(url)) return 'it holds several URLs: give each its own line'
+  if (/\s(?:https?:\/\/|\/)|^[^?]*[,;]https?:\/\//i.test(url)) return 'it holds several URLs: give each its own line'
   return undefined
 }

@@ -6,6 +6,6 @@ export interface Listing {
 }
 
 /** A full URL, a path, or a host and path as a browser's address bar shows them. */
-const LIKE_A_URL = /^(?:https?:\/\/|\/|(?:localhost|[\p{L}\d-]+(?:\.[\p{L}\d-]+)+)(?::\d+)?\/)/iu
+const LIKE_A_URL = /^(?:https?:\/\/|\/|(?:localhost|\d+(?:\.\d+){3}|(?:[\p{L}\d-]+\.)+\p{L}[\p{L}\d-]*)(?::\d+)?\/)/iu
 
 export const looksLikeUrl = (text: string): boolean => LIKE_A_URL.test(text.slice(0, 300))

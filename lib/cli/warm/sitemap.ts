@@ -17,8 +17,7 @@ export function readSitemap(xml: string, listing: Listing): void {
   parser.onopentag = ({ name }) => {
     const localName = name.slice(name.indexOf(':') + 1)
     if (open.length === 0 && !ROOTS.includes(localName)) {
-      const found = localName.toLowerCase() === 'html' ? 'a web page' : `XML that starts with <${name.slice(0, 40)}>`
-      throw new LarderError('usage', `this is ${found}, not a sitemap or a list of URLs`)
+      throw new LarderError('usage', `this is XML that starts with <${name.slice(0, 40)}>, not a sitemap`)
     }
     if (open.push(localName) > DEEPEST_NESTING) throw new LarderError('usage', 'this is nested too deep for a sitemap')
     hasRoot = true

@@ -1,8 +1,9 @@
 // The three places that a list comes from. Their errors do not name the source: the caller does.
+import { isUtf8 } from 'node:buffer'
 import { createReadStream } from 'node:fs'
 import { gunzipSync } from 'node:zlib'
 import { LarderError } from '../../config/error.js'
-import { decodeText, describeReadError } from '../../config/read-text.js'
+import { decodeCodePage, decodeText, describeReadError } from '../../config/read-text.js'
 import { type Answer, readAtMost, send } from '../transfer.js'
 
 /** The limit that sitemaps.org sets. */
@@ -55,12 +56,23 @@ async function followRedirects(address: string, get: (url: URL) => Promise<Answe
 
 function toText(bytes: Buffer | undefined): string {
   if (bytes === undefined) throw tooLarge()
-  const text = decodeText(bytes[0] === 0x1f && bytes[1] === 0x8b ? inflate(bytes) : bytes)
+  const text = decode(bytes[0] === 0x1f && bytes[1] === 0x8b ? inflate(bytes) : bytes)
   if (text.startsWith('PK\x03\x04')) {
     throw new LarderError('usage', 'this is a workbook or a zip archive. Save the list as CSV or plain text')
   }
   if (text.slice(0, 1000).includes('\0')) throw new LarderError('usage', 'this is not a text file')
   return text
+}
+
+/** XML may name its code page. Editors save UTF-8 without changing that line, so valid UTF-8 wins. */
+function decode(bytes: Buffer): string {
+  const [, declared] = /^\s*<\?xml[^>]*\sencoding\s*=\s*["']([\w.:-]+)/.exec(bytes.toString('latin1', 0, 200)) ?? []
+  if (declared === undefined || /^utf/i.test(declared) || isUtf8(bytes)) return decodeText(bytes)
+  try {
+    return decodeCodePage(bytes, declared)
+  } catch (cause) {
+    throw new LarderError('usage', `its encoding, ${declared}, is not known. Save it as UTF-8`, { cause })
+  }
 }
 
 function inflate(bytes: Buffer): Buffer {

@@ -2,6 +2,10 @@ import { type Listing, looksLikeUrl } from './listing.js'
 
 const LINE = /([^\r\n]*)(?:\r\n?|\n|$)/g
 const COMMENT = /^(?:#|\/\/\s)/
+const QUOTED = / *"([^"]*(?:""[^"]*){0,1000})"/y
+/** A relative path, or a host with no path: meant as a URL, and so no title. */
+const ALMOST_A_URL = /^\S+\/\S*$|^[\p{L}\d-]+(?:\.[\p{L}\d-]+)*\.\p{L}{2,}$/u
+const MOST_CELLS = 1000
 /** How far down the titles and the first rows of a table are looked for. */
 const HEAD_LINES = 20
 
@@ -23,7 +27,7 @@ export function readUrlList(text: string, listing: Listing): void {
     if (url !== undefined) {
       titlesLeft = 0
       listing.addUrl(url.split(/\s#/, 1)[0]?.trim() ?? url, line.number)
-    } else if (titlesLeft-- <= 0 || cells.some((cell) => /^\S+\/\S*$/.test(cell.slice(0, 300)))) {
+    } else if (titlesLeft-- <= 0 || cells.some((cell) => ALMOST_A_URL.test(cell.slice(0, 300)))) {
       listing.skip(line.number, 'it holds neither an http or https URL nor a path that starts with "/"')
     }
   }
@@ -44,24 +48,28 @@ function* linesOf(text: string): Generator<Line> {
 
 /** A URL may hold commas and semicolons, so one of those separates cells only if the file shows that it does. */
 function findSeparator(lines: string[]): string {
-  const shown = [',', ';', '|'].find((separator) => {
+  const shown = ['\t', ',', ';', '|'].find((separator) => {
     const table = lines.map((line) => cellsOf(line, separator))
     const firstRow = table.findIndex((cells) => cells.some(looksLikeUrl))
     const [first, titles] = [table[firstRow] ?? [], table[firstRow - 1]]
     if (first.length < 2) return false
+    if (separator === '\t') return true
     const startsBare = looksLikeUrl(lines[firstRow] ?? '')
     return !startsBare || titles?.length === first.length || lines.every((line) => line.endsWith(separator))
   })
-  return lines.some((line) => line.includes('\t')) ? '\t' : (shown ?? '\t')
+  return shown ?? '\t'
 }
 
-/** RFC 4180, within one line. */
+/** RFC 4180, within one line. A quote counts only at the start of a cell, since a query may hold one. */
 function cellsOf(line: string, separator: string): string[] {
-  const cells = ['']
-  for (const [index, part] of line.split('"').entries()) {
-    const [rest, ...further] = index % 2 === 1 ? [part] : part.split(separator, 1000)
-    cells[cells.length - 1] += rest ?? ''
-    cells.push(...further)
+  const cells: string[] = []
+  for (let start = 0; start <= line.length && cells.length < MOST_CELLS; ) {
+    QUOTED.lastIndex = start
+    const [whole = '', quoted] = QUOTED.exec(line) ?? []
+    const next = line.indexOf(separator, start + whole.length)
+    const end = next === -1 ? line.length : next
+    cells.push((quoted?.replaceAll('""', '"') ?? line.slice(start, end)).trim())
+    start = end + 1
   }
-  return cells.map((cell) => cell.trim())
+  return cells
 }
