@@ -56,10 +56,15 @@ t.test('in Chromium', { skip, timeout: 180_000 }, async (t) => {
   const browser = await chromium.launch({ executablePath, args })
   t.teardown(() => browser.close())
 
+  // One page serves every visit, since each new one starts a process.
+  const page = await browser.newPage()
+  page.setDefaultTimeout(60_000)
+  await page.clock.install()
+  /** The dashboard asks for figures once a second, and this spares the wait. */
+  const skipToNextPoll = () => page.clock.fastForward(1000)
+
   /** Every visit also checks that nothing threw, broke the security policy, or came from outside the dashboard. */
-  async function visit(t, url, options, use) {
-    const page = await browser.newPage(options)
-    page.setDefaultTimeout(20_000)
+  async function visit(t, url, use) {
     const faults = []
     page.on('pageerror', (error) => faults.push(error.message))
     page.on('console', (message) => /Security Policy|Trusted/.test(message.text()) && faults.push(message.text()))
@@ -68,19 +73,21 @@ t.test('in Chromium', { skip, timeout: 180_000 }, async (t) => {
     const text = async (selector, hasText) => page.locator(selector, { hasText }).first().innerText()
     const press = (name, role = 'button') => page.getByRole(role, { name, exact: true }).click()
     const answer = (name) => page.getByRole('dialog').getByRole('button', { name }).click()
-    await use({ page, text, press, answer })
+    await use({ text, press, answer })
     t.same(faults, [])
-    await page.close()
+    await page.goto('about:blank')
+    for (const event of ['pageerror', 'console', 'request']) page.removeAllListeners(event)
   }
 
   await t.test('the overview starts empty, follows traffic, and says when Larder is gone', async (t) => {
     const { get, origin, server, close } = await scenario(t, { rules: [{ path: '/products/:id', ttl: '1m' }] })
-    await visit(t, server.adminUrl, {}, async ({ page, text }) => {
+    await visit(t, server.adminUrl, async ({ text }) => {
       await page.getByText('No requests yet').waitFor()
       t.match(await text('#reasons'), 'Nothing has missed')
       for (let count = 0; count < 4; count++) await get('/products/1')
       origin.answers({ headers: { 'cache-control': 'private' } })
       await get('/account')
+      await skipToNextPoll()
       t.match(await text('#totals', '3 hits, 2 misses'), '60%')
       t.match(await text('#rules tr', '/products/:id'), /\s4\s+75%/)
       t.match(await text('#tiers tr', 'memory'), 'of 256 MB')
@@ -91,6 +98,7 @@ t.test('in Chromium', { skip, timeout: 180_000 }, async (t) => {
       await page.locator('#traffic-plot svg').press('ArrowLeft')
       t.match(await text('#traffic-plot .x-axis'), 'reading:')
       await close()
+      await skipToNextPoll()
       t.match(await text('#trouble', 'did not answer'), 'may be out of date')
       t.equal(await text('#state'), 'Offline')
     })
@@ -98,11 +106,11 @@ t.test('in Chromium', { skip, timeout: 180_000 }, async (t) => {
 
   await t.test('entries are paged, filtered, explained and purged, and only ever text', async (t) => {
     const { get, origin, server } = await scenario(t)
-    for (let number = 0; number < 60; number++) await get(`/p/${number}`)
+    await Promise.all(Array.from({ length: 60 }, (_, number) => get(`/p/${number}`)))
     origin.answers({ headers: { 'cache-control': 'max-age=60', 'cache-tag': MARKUP, 'content-type': MARKUP } })
     const marked = `/x?${MARKUP.replace(/[<>]/g, encodeURIComponent)}`
     await get(marked)
-    await visit(t, `${server.adminUrl}#entries`, {}, async ({ page, text, press, answer }) => {
+    await visit(t, `${server.adminUrl}#entries`, async ({ text, press, answer }) => {
       t.equal(await text('#entries-page', 'Page 1'), 'Page 1: 50 entries')
       await press('Next')
       t.equal(await text('#entries-page', 'Page 2'), 'Page 2: 11 entries')
@@ -132,7 +140,7 @@ t.test('in Chromium', { skip, timeout: 180_000 }, async (t) => {
     const { get, origin, server } = await scenario(t, { rules: [{ path: '/shop', ttl: '1m' }] })
     origin.answers({ headers: {} })
     await get('/shop', { cookie: 'theme=dark' })
-    await visit(t, `${server.adminUrl}#explain`, {}, async ({ page, text, press }) => {
+    await visit(t, `${server.adminUrl}#explain`, async ({ text, press }) => {
       const explain = async (url) => {
         await page.getByLabel('URL or path', { exact: true }).fill(url)
         await press('Explain')
@@ -156,7 +164,7 @@ t.test('in Chromium', { skip, timeout: 180_000 }, async (t) => {
     const { get, origin, server } = await scenario(t, { caches, rules: [{ path: '/d', cache: 'other' }] })
     origin.answers(({ url }) => ({ headers: { 'cache-control': 'max-age=60', 'cache-tag': `tag${url}` } }))
     for (const path of ['/a', '/b/1', '/b/2', '/c/1/x', '/d', '/e', '/f']) await get(path)
-    await visit(t, server.adminUrl, {}, async ({ page, text, press, answer }) => {
+    await visit(t, server.adminUrl, async ({ text, press, answer }) => {
       const keys = async (...names) => {
         for (const name of names) await page.keyboard.press(name)
       }
@@ -193,7 +201,7 @@ t.test('in Chromium', { skip, timeout: 180_000 }, async (t) => {
     const app = express().use('/_cache', server.admin.handle).listen(0, '127.0.0.1')
     await once(app, 'listening')
     t.teardown(() => app.close().closeAllConnections())
-    await visit(t, `http://127.0.0.1:${app.address().port}/_cache/#entries`, {}, async ({ page, text, press }) => {
+    await visit(t, `http://127.0.0.1:${app.address().port}/_cache/#entries`, async ({ text, press }) => {
       const enter = async (token) => {
         await page.getByLabel('Admin token').fill(token)
         await press('Unlock')
@@ -214,8 +222,9 @@ t.test('in Chromium', { skip, timeout: 180_000 }, async (t) => {
     const long = `/${'long'.repeat(60)}`
     const { get, server } = await scenario(t, { rules: [{ path: long, tags: [long] }] })
     await get(long)
-    const options = { colorScheme: 'dark', viewport: { width: 320, height: 640 } }
-    await visit(t, server.adminUrl, options, async ({ page, text, press }) => {
+    await page.emulateMedia({ colorScheme: 'dark' })
+    await page.setViewportSize({ width: 320, height: 640 })
+    await visit(t, server.adminUrl, async ({ text, press }) => {
       const width = () => page.evaluate(() => document.documentElement.scrollWidth)
       await text('#rules', 'long')
       t.equal(await page.evaluate(() => getComputedStyle(document.body).backgroundColor), 'rgb(17, 21, 19)')

@@ -22,7 +22,8 @@ function withStorage(use) {
 
 let token = withStorage((storage) => storage.getItem(TOKEN_KEY))
 let prompting
-let declined = false
+/** When the last prompt was dismissed, if it was. */
+let declinedAt
 
 /** Resolves with whether a token was given. All who need one share a single prompt. */
 export function promptForToken() {
@@ -36,17 +37,19 @@ async function readToken() {
   const dialog = byId('sign-in')
   const form = dialog.querySelector('form')
   fill(byId('sign-in-problem'), token ? notice('bad', 'That token was not accepted.') : undefined)
-  declined = !(await ask(dialog))
-  if (!declined) {
+  const isGiven = await ask(dialog)
+  declinedAt = isGiven ? undefined : performance.now()
+  if (isGiven) {
     token = form.elements.token.value.trim()
     withStorage((storage) => storage.setItem(TOKEN_KEY, token))
   }
   form.reset()
-  return !declined
+  return isGiven
 }
 
 async function call(path, { body, signal, background = false }) {
   const used = token
+  const sentAt = performance.now()
   const headers = body ? { 'Content-Type': 'application/json' } : {}
   // `fetch` throws at what a header cannot hold. Such a token is wrong, like any other.
   if (used && /^[ -\xff]+$/.test(used)) headers.Authorization = `Bearer ${used}`
@@ -59,7 +62,9 @@ async function call(path, { body, signal, background = false }) {
   const { ok, status } = response
   const answer = await response.json().catch(() => undefined)
   if (ok && answer) return answer
-  if (status === 401 && (token !== used || (!(background && declined) && (await promptForToken())))) {
+  // Once a prompt has been dismissed, only a later action of the user opens another.
+  const mayAsk = declinedAt === undefined || (!background && declinedAt < sentAt)
+  if (status === 401 && (token !== used || (mayAsk && (await promptForToken())))) {
     return call(path, { body, background, signal: background ? patience() : signal })
   }
   throw new ApiError(answer?.detail ?? `The answer, with status ${status}, did not come from Larder.`, status)
@@ -67,7 +72,6 @@ async function call(path, { body, signal, background = false }) {
 
 const patience = () => AbortSignal.timeout(10_000)
 
-/** Once a prompt for the token has been dismissed, this opens no other. */
 export const getStats = () => call('stats', { signal: patience(), background: true })
 
 /** `parameters` are pairs of name and value. Those with no value are left out. */

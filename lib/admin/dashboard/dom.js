@@ -69,9 +69,10 @@ export const linesOf = (text) =>
 
 /** Shows a dialog, and resolves with whether it was closed by its "yes" button. */
 export function ask(dialog) {
-  dialog.returnValue = ''
   dialog.showModal()
   return new Promise((resolve) => {
-    dialog.addEventListener('close', () => resolve(dialog.returnValue === 'yes'), { once: true })
+    dialog.onsubmit = ({ submitter }) => resolve(submitter.value === 'yes')
+    // This event comes a frame late, when the dialog may be open again with another question.
+    dialog.onclose = () => dialog.open || resolve(false)
   })
 }
