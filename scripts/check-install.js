@@ -39,6 +39,8 @@ function install(source) {
   const env = withoutCompilers()
   execFileSync('npm', ['install', '--no-audit', '--no-fund', source], { cwd: app, env, stdio: 'pipe' })
   assert(!existsSync(compilerWasCalled), 'The install called a compiler')
+  for (const file of ['LICENSE', 'schema.json', 'docs/openapi.json'])
+    assert(existsSync(join(app, 'node_modules/larder-proxy', file)), `${file} is not in the package`)
 }
 
 /** With a disk tier, so that the prebuilt native code is loaded too. */
