@@ -43,7 +43,7 @@ export async function explain(url: string, options: ClientOptions & { header?: s
   for (const miss of recentMisses) {
     printMiss(miss)
     printOtherUrl(miss.url, explanation.url)
-    if (miss.advice && !given.has(JSON.stringify(miss.advice))) printAdvice(miss.advice)
+    if (miss.advice && !given.has(JSON.stringify(miss.advice))) printAdvice(miss.advice, explanation.summary)
     given.add(JSON.stringify(miss.advice))
   }
 }
@@ -58,7 +58,7 @@ function printOtherUrl(url: string, explained: string): void {
   if (url !== explained) printField('', `for ${url}`)
 }
 
-function printAdvice({ cause, remedy, setting, warning }: Advice, saidAlready = ''): void {
+function printAdvice({ cause, remedy, setting, warning }: Advice, saidAlready: string): void {
   if (!saidAlready.includes(cause)) printField('Why', cause)
   printField('Remedy', remedy)
   printField('Setting', setting && styled('cyan', setting))
