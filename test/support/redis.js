@@ -93,6 +93,8 @@ export async function startCluster(t, { password } = {}) {
   async function addMember() {
     const [busPort] = await freePorts(1)
     const settings = ['cluster-enabled yes', `cluster-port ${busPort}`, 'repl-diskless-sync-delay 0']
+    // Or a node that a test stops would take the others down with it, if the test ran for long.
+    settings.push('cluster-require-full-coverage no')
     const node = await startRedis(t, { password, settings })
     for (const other of members) await other.send('CLUSTER', 'MEET', '127.0.0.1', node.port, busPort)
     members.push(node)

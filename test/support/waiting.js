@@ -11,9 +11,11 @@ export function barrier() {
 
 /** For a state that nothing announces: resolves with the condition's first truthy result. */
 export async function until(condition, { timeout = 20_000 } = {}) {
-  for (const deadline = Date.now() + timeout; Date.now() < deadline; await pause(2)) {
+  for (const start = Date.now(); Date.now() < start + timeout; ) {
     const result = await condition()
     if (result) return result
+    // Less often as the wait grows, to leave the processor to what is being waited for.
+    await pause(Math.min(2 + (Date.now() - start) / 20, 25))
   }
   throw new Error(`Never came true: ${condition}`)
 }
