@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs'
 import * as library from 'larder-proxy'
 import t from 'tap'
 import { REASONS } from '#lib/policy/reasons.js'
-import { runCommand } from './support/command.js'
+import { createFolder, runCommand } from './support/command.js'
 import { scenario } from './support/scenario.js'
 
 const read = (path) => readFileSync(new URL(`../${path}`, import.meta.url), 'utf8')
@@ -31,59 +31,140 @@ t.test('exports', async (t) => {
 
 t.test('commands and flags', async (t) => {
   const flags = {
-    start: '--admin --config --help --listen --origin --ttl',
-    init: '--help',
-    check: '--admin --config --help --json --listen --origin --ttl',
-    purge: '--admin --all --config --help --json --pattern --prefix --soft --tag',
-    explain: '--admin --config --header --help --json',
-    stats: '--admin --config --help --json',
-    warm: '--admin --config --help --json',
+    start: '--admin --config -h --help --listen --origin --ttl',
+    init: '-h --help',
+    check: '--admin --config -h --help --json --listen --origin --ttl',
+    purge: '--admin --all --config -h --help --json --pattern --prefix --soft --tag',
+    explain: '--admin --config -H --header -h --help --json',
+    stats: '--admin --config -h --help --json',
+    warm: '--admin --config -h --help --json',
   }
-  for (const [command, expected] of Object.entries(flags)) {
-    const { stdout } = await runCommand(t, [command, '--help'])
-    t.same(found(stdout, /^ {2}(?:-\w, )?(--[\w-]+)/gm), words(expected), command)
-  }
+  const helpOf = async (...args) => (await runCommand(t, [...args, '--help'])).stdout
+  const flagsIn = (help) => found(help, /(?<=^ {2}(?:-\w, )?)(--?[\w-]+)/gm)
+  const help = await helpOf()
+  t.same(flagsIn(help), words('-h --help -v --version'))
+  t.same(found(/Commands:.*?\n\n/s.exec(help)[0], /^ {2}(\w+)/gm), [...Object.keys(flags), 'help'].sort())
+  for (const [command, expected] of Object.entries(flags))
+    t.same(flagsIn(await helpOf(command)), words(expected), command)
 })
 
-t.test('config keys', async (t) => {
-  const keys = new Set()
-  JSON.parse(read('schema.json'), (name, value) => {
-    if (name === 'properties') for (const key of Object.keys(value)) keys.add(key)
-    return value
+/** The members of a JSON Schema: `outer.inner`, with `=a|b` where there is a choice of values. */
+function membersOf(schema, prefix = '') {
+  const forms = [schema, ...(schema.anyOf ?? []), ...(schema.oneOf ?? [])]
+  const members = forms.flatMap(({ properties = {} }) => Object.entries(properties))
+  const names = members.flatMap(([key, value]) => {
+    const choices = [value, value.items ?? {}, ...(value.anyOf ?? [])].flatMap((form) => form.enum ?? form.const ?? [])
+    return [prefix + key + (choices.length > 0 ? `=${choices.join('|')}` : ''), ...membersOf(value, `${prefix}${key}.`)]
   })
-  t.same(
-    [...keys].sort(),
-    words(`
-      $schema access admin allowPurgeFrom betweenBytes browserTtl bypass ca cache caches cert clientControl
-      cluster compress connect cookies credentialHeaders defaults disk esi eviction fallbackTtl firstByte
-      healthCheck host hostHeader idle ignore interval key keyHeaders level listen log maxConnections maxEntries
-      maxEntrySize memory name namespace nodes only origin path query redis refreshAhead rules sentinel size
-      socketPath sort staleIfError staleWhileRevalidate tags templates timeout timeouts tls token trustedProxies
-      ttl url urls use workers`),
-  )
+  return [...new Set(names)].sort()
+}
+
+const mapValues = (object, change) =>
+  Object.fromEntries(Object.entries(object).map(([key, value]) => [key, change(value)]))
+
+// test/config/generated.test.js holds schema.json to the real schema.
+t.test('config keys', async (t) => {
+  const pinned = {
+    config: `
+      $schema admin.allowPurgeFrom admin.listen admin.token admin=false caches defaults listen log log.access
+      log.level=debug|info|warn|error|silent origin rules templates tls tls.cert tls.key trustedProxies workers`,
+    origin: `
+      ca healthCheck healthCheck.interval healthCheck.path hostHeader maxConnections socketPath timeouts
+      timeouts.betweenBytes timeouts.connect timeouts.firstByte url urls`,
+    cache: `
+      disk disk.path disk.size eviction=s3-fifo|lru|lfu|fifo maxEntries maxEntrySize memory redis redis.cluster
+      redis.namespace redis.sentinel redis.sentinel.name redis.sentinel.nodes redis.timeout redis.url`,
+    settings: `
+      browserTtl bypass cache clientControl compress cookies.bypass cookies.key cookies=strip credentialHeaders esi
+      fallbackTtl idle ignore=no-cache|no-store|private|set-cookie keyHeaders origin query query.ignore query.only
+      query.sort refreshAhead staleIfError staleWhileRevalidate tags ttl`,
+  }
+  const { definitions, ...config } = JSON.parse(read('schema.json'))
+  const sections = mapValues({ config, ...definitions }, membersOf)
+  t.same(sections, mapValues({ ...pinned, rule: `path host use ${pinned.settings}` }, words))
 })
 
-t.test('routes', async (t) => {
-  const { paths } = JSON.parse(read('docs/openapi.json'))
+// test/admin/openapi.test.js holds openapi.json to the real routes and their answers.
+const { paths, components } = JSON.parse(read('docs/openapi.json'))
+
+t.test('routes and their parameters', async (t) => {
   const routes = Object.entries(paths).flatMap(([path, methods]) =>
-    Object.keys(methods).map((method) => `${method}:${path}`),
+    Object.entries(methods).map(([method, { parameters = [] }]) =>
+      [method, path, ...parameters.map(({ name }) => name)].join(' '),
+    ),
   )
-  t.same(
-    routes.sort(),
-    words('get:/ get:/entries get:/explain get:/healthz get:/metrics get:/stats post:/purge post:/reload post:/warm'),
-  )
+  t.same(routes.sort(), [
+    'get /',
+    'get /entries prefix tag limit cursor',
+    'get /explain url header',
+    'get /healthz',
+    'get /metrics',
+    'get /stats',
+    'post /purge',
+    'post /reload',
+    'post /warm',
+  ])
 })
 
-t.test('metric names', async (t) => {
-  const { admin, get } = await scenario(t)
+t.test('the members of the JSON that the admin API takes and gives', async (t) => {
+  const pinned = {
+    Problem: 'detail failures purged status title',
+    Health: 'status=ok',
+    PurgeRequest: 'all=true cache pattern prefix soft tags url',
+    PurgeReport: 'purged',
+    ReloadReport: 'restartNeeded',
+    Traffic: `
+      bytesSaved collapsed hitRatio hits misses missesByReason originErrors originResponses originSeconds requests
+      stale`,
+    RuleStats: 'cache name',
+    TierStats: 'available bytes entries errors evictions hits maxBytes name',
+    CacheStats: 'name tiers',
+    LatencyBucket: 'count upToSeconds',
+    Stats: 'bytes caches entries evictions originLatency publicUrl rules uptime workers',
+    EntrySummary: `
+      age bytes cache contentType encodings=identity|gzip|br etag hits status tags ttl url vary worker`,
+    EntryPage: 'cursor entries',
+    ExplainedEntry: 'matches',
+    Advice: 'cause reason remedy setting warning',
+    RecentMiss: 'advice cacheStatus cookies count credentials method reason secondsAgo status stored url',
+    Probe: 'cacheable error headers status ttl ttlSource=rule|origin|heuristic',
+    ExplainedRule: 'index name settings',
+    Explanation: `
+      advice entries key probe recentMisses rule summary url verdict=hit|miss|uncacheable|bypass|unknown`,
+    WarmRequest: 'urls',
+    WarmResult: 'message outcome=stored|fresh|not-stored|failed reason status url warmedAs',
+    WarmReport: 'failed fresh notStored results stored',
+  }
+  t.same(mapValues(components.schemas, membersOf), mapValues(pinned, words))
+})
+
+t.test('metrics, with their types and labels', async (t) => {
+  const caches = { default: { disk: { path: createFolder(t), size: '16MB' } } }
+  const { admin, get, close } = await scenario(t, { caches })
   await get('/a')
-  t.same(
-    found((await admin.get('/metrics')).text, /^# TYPE larder_(\w+)/gm),
-    words(`
-      hits_total misses_total stale_responses_total collapsed_requests_total saved_bytes_total origin_errors_total
-      origin_latency_seconds tier_entries tier_size_bytes tier_limit_bytes tier_evictions_total tier_errors_total
-      tier_available workers uptime_seconds`),
+  const { text } = await admin.get('/metrics')
+  await close()
+  const metrics = [...text.matchAll(/^# TYPE (\w+) (\w+)\n\w+(.*)/gm)].map(([, name, type, sample]) =>
+    [name, type, ...found(sample, /(\w+)="/g)].join(' '),
   )
+  t.same(metrics.sort(), [
+    'larder_collapsed_requests_total counter cache rule',
+    'larder_hits_total counter cache rule tier',
+    'larder_misses_total counter cache reason rule',
+    'larder_origin_errors_total counter cache rule',
+    'larder_origin_latency_seconds histogram cache le rule',
+    'larder_saved_bytes_total counter cache rule',
+    'larder_stale_responses_total counter cache rule',
+    'larder_tier_available gauge cache tier',
+    'larder_tier_entries gauge cache tier',
+    'larder_tier_errors_total counter cache tier',
+    'larder_tier_evictions_total counter cache tier',
+    'larder_tier_limit_bytes gauge cache tier',
+    'larder_tier_size_bytes gauge cache tier',
+    'larder_uptime_seconds gauge',
+    'larder_workers gauge',
+  ])
+  t.same(found(text, /\ble="(.*?)"/g), words('0.001 0.0025 0.005 0.01 0.025 0.05 0.1 0.25 0.5 1 2.5 5 10 30 +Inf'))
 })
 
 t.test('the details of Cache-Status', async (t) => {

@@ -106,7 +106,7 @@ t.test('warm fills the cache, and says what was not stored and why', async (t) =
 
   const { code, stdout, stderr } = await warm(['/0', '/broken'], '--json')
   t.same([code, stderr], [1, 'error: 1 URL failed.\n'])
-  t.has(JSON.parse(stdout), { fresh: 1, failed: 1, results: [{ outcome: 'fresh' }, { status: 500 }] })
+  t.has(JSON.parse(stdout), { fresh: 1, failed: 1, warnings: [], results: [{ outcome: 'fresh' }, { status: 500 }] })
   t.match(await warm([]), { code: 2, stderr: /Found no URL/ })
   t.match(await run(['warm', 'nothing.txt']), { code: 2, stderr: /nothing\.txt: there is no such file/ })
 })
