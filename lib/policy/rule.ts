@@ -33,8 +33,11 @@ export class NameList {
   }
 }
 
+/** A name is a label of metrics and a field of the log, so a long list is cut. */
+const firstFew = (patterns: readonly string[]) => patterns.slice(0, 3).join(',') + (patterns.length > 3 ? ',…' : '')
+
 export interface RuleOptions {
-  /** What figures and explanations call it. By default, its hosts and paths. */
+  /** What figures and explanations call it. By default, its first hosts and paths. */
   name?: string
   /** The origin of rules that name none. */
   origin?: OriginConfig | undefined
@@ -61,7 +64,7 @@ export class Rule {
   constructor(settings: RuleConfig, { name, origin, scope = '' }: RuleOptions = {}) {
     const { path, host, cookies, query, credentialHeaders } = settings
     this.settings = settings
-    this.name = name ?? [host?.join(','), path?.join(',') ?? '*'].filter(Boolean).join(' ')
+    this.name = name ?? [host && firstFew(host), path ? firstFew(path) : '*'].filter(Boolean).join(' ')
     this.scope = scope
     this.fingerprint = fingerprint(settings, origin)
     this.paths = path?.map((source) => new Pattern(source, 'path'))

@@ -38,7 +38,7 @@ function normalise(name: string, value: string | undefined): string | undefined 
   return splitList(name === 'accept-language' ? value.toLowerCase() : value).join(',')
 }
 
-export const sameNames = (a: readonly string[], b: readonly string[]): boolean =>
+const sameNames = (a: readonly string[], b: readonly string[]): boolean =>
   a === b || (a.length === b.length && a.every((name, at) => name === b[at]))
 
 export function isSameVariant(a: Variant, b: Variant): boolean {

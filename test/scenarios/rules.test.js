@@ -63,6 +63,16 @@ t.test('the first match wins among rules for one host and rules for many', async
   }
 })
 
+t.test('a rule is named by its first three hosts and paths', async (t) => {
+  const paths = ['/a', '/b', '/c', '/d']
+  const rules = [{ path: paths.slice(0, 3) }, { path: paths, host: 'a.test' }, { host: ['a', 'b', 'c', 'd'] }]
+  const { engine } = await scenario(t, { rules })
+  t.same(
+    engine.rules.rules.map(({ name }) => name),
+    ['/a,/b,/c', 'a.test /a,/b,/c,…', 'a,b,c,… *'],
+  )
+})
+
 t.test('ttl replaces the lifetime of the origin, and counts from receipt', async (t) => {
   const { get, origin, clock } = await scenario(t, everywhere({ ttl: '1m' }))
   origin.answers(saying('public, max-age=0, s-maxage=5', { age: '500', 'cdn-cache-control': 'max-age=1' }))
