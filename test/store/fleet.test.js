@@ -57,6 +57,17 @@ test('a purge reaches a fetch that is under way on another node', async (t, redi
   t.same([await b.fill('/a'), await a.text('/a')], ['/a #2', '/a #2'])
 })
 
+test('a 304 on one node renews the entry for the other', async (t, redis) => {
+  const [a, b] = await startFleet(t, redis.url, redis.url)
+  const headers = { 'cache-control': 'max-age=60', etag: '"1"' }
+  a.origin.answersNext({ headers, body: 'page' }, { status: 304, headers })
+  await a.fill('/a')
+  a.clock.advance('61s')
+  await a.fill('/a')
+  t.match(await b.get('/a'), { hit: true, text: 'page' })
+  t.equal(a.origin.count, 2)
+})
+
 test('a write through one node invalidates on the other, and its repeats take no room', async (t, redis) => {
   const [a, b] = await startFleet(t, redis.url, redis.url)
   await a.purge({ url: '/first' })

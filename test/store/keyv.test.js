@@ -46,6 +46,19 @@ t.test('a write that lands after a purge is void', async (t) => {
   t.equal(await (await openCache(t, { keyv: control.keyv })).text('/a'), undefined)
 })
 
+t.test('a 304 renews the stored entry', async (t) => {
+  const caches = { default: { keyv: new Keyv() } }
+  const first = await scenario(t, { caches })
+  const headers = { 'cache-control': 'max-age=60', etag: '"1"' }
+  first.origin.answersNext({ headers, body: 'page' }, { status: 304, headers })
+  await first.get('/a')
+  first.clock.advance('61s')
+  await first.get('/a')
+  await first.close()
+  t.match(await (await scenario(t, { caches }, first)).get('/a'), { hit: true, text: 'page' })
+  t.equal(first.origin.count, 2)
+})
+
 t.test('a purge reaches an entry that is being promoted', async (t) => {
   const control = createKeyv()
   const caches = { default: { keyv: control.keyv } }
