@@ -21,6 +21,8 @@ import { ruleSchema, settingsSchema } from './schema-rule.js'
 export const MAX_RULES = 10_000
 export const TOO_MANY_RULES = `the limit is ${MAX_RULES.toLocaleString('en')} rules, and there are more`
 
+/** A slip such as `"workers": 8080` would otherwise take the machine down. */
+const MOST_WORKERS = 256
 const A_WORKER_COUNT = 'a whole number, 1 or more, or "auto"'
 
 const admin = section({
@@ -42,9 +44,12 @@ const workers = z
   .union([z.number(), z.string()], expected(A_WORKER_COUNT))
   .transform(
     parsedBy((value: number | string) =>
-      /^auto$/i.test(String(value)) ? availableParallelism() : parseCount(value, A_WORKER_COUNT),
+      /^auto$/i.test(String(value))
+        ? Math.min(availableParallelism(), MOST_WORKERS)
+        : parseCount(value, A_WORKER_COUNT),
     ),
   )
+  .refine((count) => count <= MOST_WORKERS, `the limit is ${MOST_WORKERS} workers`)
   .meta({ title: 'number or "auto"' })
 
 const cacheName = z.string().regex(/^[\w.-]{1,64}$/, expected('a name of at most 64 letters, digits and . _ -'))
@@ -60,7 +65,9 @@ export const configSchema = section({
     .union([z.literal(false), admin], expected('false, or an object with "listen" and "token"'))
     .prefault({})
     .describe('The admin API and dashboard. `false` turns them off.'),
-  workers: workers.prefault(1).describe('How many processes serve requests. `"auto"` is one for each core.'),
+  workers: workers
+    .prefault(1)
+    .describe('How many processes serve requests, at most 256. `"auto"` is one for each core.'),
   trustedProxies: cidrs
     .prefault([])
     .describe('Whose `Forwarded`, `X-Forwarded-*` and `X-Real-IP` headers are believed.'),

@@ -149,6 +149,7 @@ t.test('mistakes', async (t) => {
     [{ listen: '127.0.0.1' }, 'listen: expected a port or host:port'],
     [{ listen: 8081 }, 'listen: the admin API is also on port 8081'],
     [{ workers: 0 }, 'workers: expected a whole number, 1 or more, or "auto" (found 0)'],
+    [{ workers: 257 }, 'workers: the limit is 256 workers (found 257)'],
     [{ tls: { cert: 'a' } }, 'tls.key: is required'],
     [{ trustedProxies: ['10.0.0.0/33'] }, 'trustedProxies[0]: expected an IP address or a CIDR range'],
     [{ trustedProxies: '10.0.0.0/8' }, 'trustedProxies: expected a list'],
