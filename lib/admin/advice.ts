@@ -159,7 +159,7 @@ const ADVISERS: Record<Reason, Adviser> = {
     'Ask for the path without it.',
   ),
   precondition: fixed(
-    'The request bore If-Match or If-Unmodified-Since, which only the origin can judge.',
+    'The request bore If-Match or If-Unmodified-Since, which the cache could not show to hold, so the origin judged it.',
     'Have the client use If-None-Match or If-Range for its reads.',
   ),
   upgrade: fixed('The request opened a WebSocket, which is passed through.', 'There is nothing to cache.'),
@@ -219,7 +219,8 @@ const ADVISERS: Record<Reason, Adviser> = {
     setting: `"caches": { "${settings.cache}": { "maxEntrySize": "128MB", "memory": "1GB" } }`,
   }),
   'fill-budget': ({ settings }) => ({
-    cause: 'The bodies being fetched at that moment already added up to the cache\'s "memory".',
+    cause:
+      'The bodies being fetched, assembled or sent at that moment already took all that the cache\'s "memory" allows.',
     remedy: 'A later request stores it. If this is frequent, give the cache more memory.',
     setting: `"caches": { "${settings.cache}": { "memory": "1GB" } }`,
   }),
@@ -233,7 +234,7 @@ const ADVISERS: Record<Reason, Adviser> = {
     { setting: '"origin": { "timeouts": { "betweenBytes": "5m" } }' },
   ),
   'redirect-loop': fixed(
-    'The origin redirected to the same URL. Most often it was told "http" while the visitor is on https already.',
+    'The origin redirected to the same URL, or to one with the same key. Most often it was told "http" while the visitor is on https already.',
     'Name the address of the proxy that ends TLS, so that its X-Forwarded-Proto is believed.',
     {
       setting: '"trustedProxies": ["10.0.0.1"]',

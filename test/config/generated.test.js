@@ -36,9 +36,10 @@ t.test(
 t.test('the types serve a strict consumer', async (t) => {
   const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
   const consumer = fileURLToPath(new URL('fixtures/consumer.ts', import.meta.url))
-  const flags = '--ignoreConfig --noEmit --strict --exactOptionalPropertyTypes --module nodenext --types node'.split(
-    ' ',
-  )
+  const flags =
+    '--ignoreConfig --noEmit --skipDefaultLibCheck --strict --exactOptionalPropertyTypes --module nodenext --types node'.split(
+      ' ',
+    )
   const { status, stdout } = spawnSync(process.execPath, [tsc, ...flags, consumer], { encoding: 'utf8' })
   t.strictSame({ status, stdout }, { status: 0, stdout: '' })
 })
