@@ -1,7 +1,7 @@
 import { Admin } from './admin/admin.js'
 import { type LarderConfig, resolveConfig } from './config/config.js'
 import { Core } from './middleware/core.js'
-import { LarderHandle } from './server/larder.js'
+import { publicLarder } from './server/larder.js'
 import type { Larder, RunningProxy } from './server/larder-types.js'
 
 export type { PurgeReport, PurgeRequest, Stats } from './admin/types.js'
@@ -34,7 +34,7 @@ export function createLarder(config: LarderConfig = {}): Larder {
     admin.close()
     return core.close()
   }
-  return new LarderHandle({ core, admin, close })
+  return publicLarder({ core, admin, close })
 }
 
 /**
@@ -51,6 +51,6 @@ export async function startProxy(config: LarderConfig): Promise<RunningProxy> {
   // An app that uses only the middleware need not load the listeners and the logger.
   const { startServer } = await import('./server/start.js')
   const server = await startServer(resolved)
-  const larder = new LarderHandle({ core: server.core, admin: server.admin, close: () => server.close() })
+  const larder = publicLarder({ core: server.core, admin: server.admin, close: () => server.close() })
   return { url: server.url, adminUrl: server.adminUrl, larder, close: () => larder.close() }
 }

@@ -5,7 +5,7 @@ import { dirname, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
 import express from 'express'
-import * as library from 'larder-proxy'
+import { createLarder, LarderError, startProxy } from 'larder-proxy'
 import t from 'tap'
 import { openLarder, serve } from './support/app.js'
 import { createClient } from './support/client.js'
@@ -13,7 +13,6 @@ import { startOrigin } from './support/origin.js'
 import { needsRedis, startRedis } from './support/redis.js'
 import { until } from './support/waiting.js'
 
-const { createLarder, LarderError, startProxy } = library
 const ROOT = fileURLToPath(new URL('..', import.meta.url))
 const run = promisify(execFile)
 
@@ -22,10 +21,6 @@ function open(t, config) {
   t.teardown(() => larder.close())
   return larder
 }
-
-await t.test('the package exports three things', async (t) => {
-  t.same(Object.keys(library), ['LarderError', 'createLarder', 'startProxy'])
-})
 
 await t.test('mistakes are refused by name', async (t) => {
   const larder = open(t)
@@ -38,6 +33,7 @@ await t.test('mistakes are refused by name', async (t) => {
   t.throws(() => larder.proxy(), { code: 'config', message: /origin/ })
   t.throws(() => larder.admin(), { code: 'config', message: /admin\.token/ })
   t.throws(() => larder.on('hits', () => {}), { code: 'usage', message: /hit, miss/ })
+  t.throws(() => larder.on('hit'), { code: 'usage', message: /function/ })
   await t.rejects(larder.purge({}), LarderError)
   await t.rejects(startProxy({}), { code: 'config', message: /origin/ })
 })
@@ -121,6 +117,18 @@ await t.test('a failing listener or function breaks no request, with or without 
   t.equal(errors, 3)
 })
 
+await t.test('a listener is added once, is called though an earlier one throws, and can be removed', async (t) => {
+  const { on, off, purge } = open(t)
+  let heard = 0
+  const listener = () => heard++
+  on('purge', (event) => event.no.such)
+  on('purge', listener).on('purge', listener)
+  await purge({ all: true })
+  off('purge', listener)
+  await purge({ all: true })
+  t.equal(heard, 1)
+})
+
 await t.test('startProxy() serves, purges and closes', async (t) => {
   const origin = await startOrigin(t)
   const config = {
@@ -148,6 +156,18 @@ await t.test('proxy() takes PURGE, and answers at once when a parser has taken t
   await get('/a')
   t.match(await send('PURGE', '/a', { authorization: 'Bearer secret' }), { status: 200, text: /"purged": ?1/ })
   t.match(await post('/a', { 'content-type': 'application/json' }, '{}'), { status: 500, text: /body parser/ })
+})
+
+await t.test('proxy() keeps every cookie behind a hook', async (t) => {
+  const origin = await startOrigin(t)
+  origin.answers({ headers: { 'set-cookie': ['a=1', 'b=2'] } })
+  const proxy = open(t, { origin: origin.url }).proxy()
+  const { get } = await serve(t, (req, res) => {
+    const { writeHead } = res
+    res.writeHead = (...args) => writeHead.apply(res.setHeader('X-Late', '1'), args)
+    proxy(req, res)
+  })
+  t.has((await get('/a')).headers, { 'set-cookie': ['a=1', 'b=2'], 'x-late': '1' })
 })
 
 async function startNode(t, cache, name) {

@@ -3,7 +3,9 @@ import { readFileSync } from 'node:fs'
 import * as library from 'larder-proxy'
 import t from 'tap'
 import { REASONS } from '#lib/policy/reasons.js'
+import { createClient } from './support/client.js'
 import { createFolder, runCommand } from './support/command.js'
+import { startOrigin } from './support/origin.js'
 import { scenario } from './support/scenario.js'
 
 const read = (path) => readFileSync(new URL(`../${path}`, import.meta.url), 'utf8')
@@ -22,11 +24,50 @@ t.test('exports', async (t) => {
       LarderEvents Middleware MissEvent PurgeEvent RequestHandler RunningProxy`),
   )
   t.same(Object.keys(JSON.parse(read('package.json')).exports), ['.', './schema.json', './package.json'])
+})
 
-  const larder = library.createLarder()
-  t.teardown(() => larder.close())
-  for (const method of words('admin close middleware off on proxy purge stats wrap'))
-    t.type(larder[method], 'function', method)
+t.test('the library', async (t) => {
+  const keysOf = (object) => Reflect.ownKeys(object).filter((key) => object[key] !== undefined)
+  const has = (object, names) => t.same(keysOf(object).sort(), words(names))
+  const origin = await startOrigin(t)
+  const caches = { default: { maxEntries: 1, eviction: 'lru' } }
+  const listen = '127.0.0.1:0'
+  const config = { origin: origin.url, listen, admin: { listen }, log: { level: 'silent' }, caches }
+  const proxy = await library.startProxy(config)
+  const [{ larder }, embedded] = [proxy, library.createLarder()]
+  t.teardown(() => Promise.all([proxy.close(), embedded.close()]))
+  has(proxy, 'url adminUrl larder close')
+  for (const each of [larder, embedded]) {
+    has(each, 'admin close middleware off on proxy purge stats wrap')
+    t.equal(Object.getPrototypeOf(each), Object.prototype)
+  }
+
+  const told = {}
+  for (const name of words('hit miss store expire evict purge error')) {
+    larder.on(name, (event) => Object.assign(told, { [name]: event }))
+  }
+  const { get } = createClient(t, proxy.url)
+  for (const path of ['/a', '/a', '/b']) await get(path)
+  has(await larder.purge({ all: true }), 'purged')
+  has(told.hit, 'method host url status rule cache ttl tier')
+  has(told.miss, 'method host url status rule cache reason')
+  for (const name of ['store', 'evict']) has(told[name], 'host url status cache bytes')
+  has(told.purge, 'request purged complete')
+
+  const traffic = `
+    requests hits misses hitRatio stale collapsed bytesSaved missesByReason originResponses originErrors originSeconds`
+  const totals = `${traffic} entries bytes evictions uptime workers originLatency rules caches`
+  const stats = await larder.stats()
+  has(await embedded.stats(), totals)
+  has(stats, `${totals} publicUrl`)
+  has(stats.rules[0], `${traffic} name cache`)
+  has(stats.caches[0], `${traffic} name tiers`)
+  has(stats.caches[0].tiers[0], 'name hits available entries bytes maxBytes evictions')
+  has(stats.originLatency[0], 'upToSeconds count')
+  t.same(
+    found(read('dist/lib/config/error.d.ts'), /(?:: |\| )'([a-z-]+)'/g),
+    words('config usage runtime purge-incomplete'),
+  )
 })
 
 t.test('commands and flags', async (t) => {

@@ -12,13 +12,15 @@ import { AppClient } from './client/app-client.js'
 import { type AppRequest, readAppRequest } from './client/app-request.js'
 import type { Core } from './core.js'
 import { Deadlines } from './handler/deadlines.js'
-import { entranceOf, include } from './handler/includes.js'
+import { enclosures } from './handler/enclosure.js'
+import type { Handler } from './handler/fresh-run.js'
+import { include } from './handler/includes.js'
 import { NextOrigin } from './handler/next-origin.js'
-import { type AppServices, enclosures, inclusions, type Passage } from './handler/passage.js'
-import { type Handler, WrappedOrigin } from './handler/wrapped-origin.js'
+import { type AppServices, inclusions, type Passage } from './handler/passage.js'
+import { WrappedOrigin } from './handler/wrapped-origin.js'
 import { rejectionReply } from './proxy.js'
 
-export type Middleware = (request: IncomingMessage, response: ServerResponse, next: () => void) => void
+type Middleware = (request: IncomingMessage, response: ServerResponse, next: () => void) => void
 
 /** One `middleware()` or `wrap()`. */
 interface Layer {
@@ -141,7 +143,7 @@ export class AppCache {
       nesting: inclusion?.nesting,
       superseded: false,
       originFor: () => origin,
-      include: (part, nesting) => include(passage, wrapping?.entrance ?? entranceOf(app), part, nesting),
+      include: (part, nesting) => include(passage, part, nesting, wrapping?.entrance),
       stepAside() {
         passage.superseded = true
         layer.released.set(releaseKey(request), true)

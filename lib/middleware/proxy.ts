@@ -7,11 +7,12 @@ import { ownReply, type Reply, stamp } from '../engine/reply.js'
 import type { Origin } from '../origin/origin.js'
 import { isRejection, type Rejection, type Request, readRequest } from '../policy/request.js'
 import type { Rule } from '../policy/rule.js'
+import { AppClient } from './client/app-client.js'
 import { ResponseWriter } from './wire/http1-writer.js'
 import { Http2Writer } from './wire/http2-writer.js'
 import { type Incoming, isHttp2, wireRequest } from './wire/incoming.js'
 import { screen } from './wire/screening.js'
-import type { Recipient, Writer } from './wire/writer.js'
+import type { Recipient } from './wire/writer.js'
 
 type Outgoing = ServerResponse | Http2ServerResponse
 
@@ -29,7 +30,12 @@ export function rejectionReply({ status, reason, message }: Rejection): Reply {
   return stamp(ownReply(status, message, { forward: 'bypass', detail: reason }))
 }
 
-export function writerFor(incoming: Incoming, response: Outgoing): Writer {
+/** The client of a response on somebody else's server, where middleware may have come first. */
+export function writerFor(incoming: Incoming, response: Outgoing, report: (error: unknown) => void): Recipient {
+  // With a header or a hook on it, a list of lines given to `writeHead` may lose those that repeat a name.
+  if (response.getHeaderNames().length > 0 || Object.hasOwn(response, 'writeHead')) {
+    return new AppClient(response as ServerResponse, report)
+  }
   return isHttp2(incoming)
     ? new Http2Writer(response as Http2ServerResponse)
     : new ResponseWriter(response as ServerResponse)

@@ -116,13 +116,13 @@ export interface Larder {
   stats(): Promise<Stats>
 
   /**
-   * Adds a listener.
+   * Adds a listener, unless it has been added already.
    *
    * @example
    * larder.on('miss', ({ url, reason }) => console.log(url, reason))
    * larder.on('error', console.error)
    */
-  on<Name extends keyof LarderEvents>(name: Name, listener: (event: LarderEvents[Name]) => void): this
+  on<Name extends keyof LarderEvents>(name: Name, listener: (event: LarderEvents[Name]) => void): Larder
 
   /**
    * Removes a listener.
@@ -130,7 +130,7 @@ export interface Larder {
    * @example
    * larder.off('error', console.error)
    */
-  off<Name extends keyof LarderEvents>(name: Name, listener: (event: LarderEvents[Name]) => void): this
+  off<Name extends keyof LarderEvents>(name: Name, listener: (event: LarderEvents[Name]) => void): Larder
 
   /**
    * Releases every timer and connection. Later requests go straight to the app.

@@ -3,7 +3,7 @@ import { createServer } from 'node:http'
 import { Admin } from '#lib/admin/admin.js'
 import { resolveConfig } from '#lib/config/config.js'
 import { Core } from '#lib/middleware/core.js'
-import { LarderHandle } from '#lib/server/larder.js'
+import { publicLarder } from '#lib/server/larder.js'
 import { createClient } from './client.js'
 import { createClock } from './clock.js'
 
@@ -12,7 +12,7 @@ export function openLarder(t, config = {}) {
   const clock = createClock()
   const core = new Core(resolveConfig(config), { now: clock.now })
   const admin = new Admin(core)
-  const larder = new LarderHandle({ core, admin, close: () => core.close() })
+  const larder = publicLarder({ core, admin, close: () => core.close() })
   const errors = []
   larder.on('error', (error) => errors.push(error))
   t.teardown(() => larder.close())

@@ -1,13 +1,18 @@
 import type { OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import { finished, type Readable } from 'node:stream'
+import { decodeStream } from '../../engine/codec.js'
+import { asDecoded } from '../../engine/forms.js'
 import type { Reply } from '../../engine/reply.js'
+import { contentCoding, isKnownCoding } from '../../http/coding.js'
+import { Fields } from '../../http/fields.js'
 import { discard, type ResponseHead } from '../../http/message.js'
 import type { Cancellation } from '../../origin/origin.js'
-import type { Refusal } from '../../policy/verdict.js'
+import { LARGE_BODY, lendTo } from '../../store/memory/loans.js'
 import type { Sides } from '../split/sides.js'
-import { ResponseWriter } from '../wire/http1-writer.js'
+import { breakOff, pairsOf, ResponseWriter } from '../wire/http1-writer.js'
 import type { Recipient } from '../wire/writer.js'
-import { addHeaders, inheritable, refusalsAhead } from './outer-headers.js'
+import { hasHeaderHooks, runHeaderHooks } from './header-hooks.js'
+import { addHeaders, fieldsOf, headersOf, inheritable, missingFrom } from './outer-headers.js'
 
 export type Sendable = Pick<Reply, 'status' | 'headers' | 'body' | 'trailers'>
 
@@ -22,6 +27,10 @@ export class AppClient implements Recipient {
   readonly #outer: OutgoingHttpHeaders
   readonly #report: (error: unknown) => void
   #writer: ResponseWriter | undefined
+  /** The header lines of its answer. */
+  #sent: readonly string[] = []
+  /** A compressor ahead of the cache has been set going already. */
+  #needsPlainBody = false
   #flushes = false
   #ended = false
   #onEnded: (() => void) | undefined
@@ -30,6 +39,9 @@ export class AppClient implements Recipient {
     this.response = response
     this.presetStatus = response.statusCode
     this.#outer = response.getHeaders()
+    // A hook adds its cookie to the very list that is on the response.
+    const cookies = this.#outer['set-cookie']
+    if (Array.isArray(cookies)) this.#outer['set-cookie'] = [...cookies]
     this.#report = report
   }
 
@@ -46,8 +58,32 @@ export class AppClient implements Recipient {
     return inheritable(this.#outer)
   }
 
-  refusalsAhead(): Refusal[] {
-    return refusalsAhead(this.#outer)
+  get hasHooks(): boolean {
+    return this.#outside(() => hasHeaderHooks(this.response))
+  }
+
+  /** What the code ahead had set when the request reached the cache. */
+  earlyHeaders(): Fields {
+    return fieldsOf(this.#outer)
+  }
+
+  /** What it has set since, and what its hooks set on seeing the handler's head. They run now, unless they have run. */
+  lateHeaders(head: ResponseHead): Fields {
+    return this.#outside(() => {
+      const { response } = this
+      const since = missingFrom(this.earlyHeaders().plus(this.#sent), headersOf(response))
+      if (!hasHeaderHooks(response)) return since
+      // A hook adds nothing to a `Vary` that names its header already, as that of a stale answer does.
+      if (this.answered || response.headersSent) return since.plus(['Vary', String(response.getHeader('vary') ?? '')])
+      try {
+        const { added, recodes } = runHeaderHooks(response, this.#outer, head)
+        this.#needsPlainBody = recodes
+        return since.plus(added.lines)
+      } catch (error) {
+        this.#fail(error)
+        return new Fields(['Cache-Control', 'no-store'])
+      }
+    })
   }
 
   removeHeader(name: string): void {
@@ -61,10 +97,7 @@ export class AppClient implements Recipient {
 
   /** Takes headers that were set after the cache as if they had been set ahead of it. */
   adopt(headers: OutgoingHttpHeaders): void {
-    const lines = Object.entries(headers).flatMap(([name, value = []]) =>
-      [value].flat().flatMap((each) => [name, String(each)]),
-    )
-    addHeaders(this.response, this.#outer, lines)
+    addHeaders(this.response, this.#outer, fieldsOf(headers).lines)
   }
 
   /** For a handler that does not want a compressor ahead of the cache to hold its chunks back. */
@@ -83,13 +116,17 @@ export class AppClient implements Recipient {
     this.answered = true
     this.#outside(() => {
       try {
-        this.#send(reply)
+        this.#send(this.#needsPlainBody ? decoded(reply) : reply)
       } catch (error) {
-        this.#report(error)
         discard(reply.body)
-        this.response.destroy()
+        this.#fail(error)
       }
     })
+  }
+
+  #fail(error: unknown): void {
+    this.#report(error)
+    this.response.destroy()
   }
 
   #send(reply: Sendable): void {
@@ -101,6 +138,7 @@ export class AppClient implements Recipient {
       return
     }
     const bodiless = response.req.method === 'HEAD' || status === 204 || status === 304
+    this.#sent = headers
     addHeaders(response, this.#outer, headers)
     // `writeHead` throws at a `Trailer` on a response that cannot be chunked.
     if (reply.trailers && (bodiless || response.req.httpVersion !== '1.1')) response.removeHeader('Trailer')
@@ -108,8 +146,11 @@ export class AppClient implements Recipient {
     if (bodiless) {
       discard(body)
       this.#end(reply)
-    } else if (Buffer.isBuffer(body)) this.#end(reply, body)
-    else this.#stream(reply, body)
+    } else if (Buffer.isBuffer(body)) {
+      // A pipelined response that has no socket yet may never close.
+      if (body.buffer.byteLength > LARGE_BODY && response.socket) lendTo(response, body)
+      this.#end(reply, body)
+    } else this.#stream(reply, body)
   }
 
   /** Not `pipe`, since each write has to be made on the outer side. */
@@ -126,8 +167,7 @@ export class AppClient implements Recipient {
     finished(body, (error) =>
       this.#outside(() => {
         if (!error) this.#end(reply)
-        // What was written is let out first, so that the client sees a transfer that broke off.
-        else if (response.socket && response.req.httpVersionMajor === 1) response.socket.destroySoon()
+        else if (response.req.httpVersionMajor === 1) breakOff(response)
         else response.destroy(error)
       }),
     )
@@ -135,11 +175,7 @@ export class AppClient implements Recipient {
 
   #end({ trailers }: Sendable, body?: Buffer): void {
     const lines = trailers?.()
-    if (lines?.length) {
-      this.response.addTrailers(
-        lines.flatMap((name, at): [string, string][] => (at % 2 === 0 ? [[name, lines[at + 1] as string]] : [])),
-      )
-    }
+    if (lines?.length) this.response.addTrailers(pairsOf(lines))
     this.response.end(body)
     this.#ended = true
     this.#onEnded?.()
@@ -157,4 +193,11 @@ export class AppClient implements Recipient {
   #outside<Result>(run: () => Result): Result {
     return this.sides ? this.sides.on('outer', run) : run()
   }
+}
+
+function decoded(reply: Sendable): Sendable {
+  const headers = new Fields(reply.headers)
+  const coding = contentCoding(headers)
+  if (!isKnownCoding(coding) || coding === 'identity') return reply
+  return { ...reply, headers: asDecoded(headers).lines.slice(), body: decodeStream(reply.body, coding) }
 }

@@ -1,11 +1,12 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import type { Fields } from '../../http/fields.js'
-import { splitList, tokenList } from '../../http/list.js'
+import { splitList } from '../../http/list.js'
 import { pathOf, queryOf } from '../../http/target.js'
 import { dashed, type Hop } from '../../policy/forwarding.js'
 import { type Gateway, isRejection, type Rejection, type Request, readRequest, Sender } from '../../policy/request.js'
 import { wireRequest } from '../wire/incoming.js'
+import { variesBy } from './outer-headers.js'
 import { readAppHeaders } from './request-headers.js'
 
 /** A request with what Express, Connect, cookie-parser and session middleware add to it. */
@@ -25,9 +26,6 @@ export interface AppRequest {
   connection: Socket
   request: Request
 }
-
-/** The cache has terms of its own for these, and CORS middleware varies its headers by `Origin`, not the page. */
-const NOT_KEYED_BY_VARY: ReadonlySet<string> = new Set(['accept-encoding', 'authorization', 'cookie', 'origin'])
 
 /**
  * An app decides for itself which proxies to believe, so it gets the headers as they came.
@@ -84,7 +82,7 @@ function rewrittenUrl({ url = '/', originalUrl = url, baseUrl = '' }: AppMessage
 function variedAhead(response: ServerResponse, received: Fields): unknown[] | undefined {
   const vary = response.getHeader('vary')
   if (vary === undefined) return undefined
-  const names = tokenList(String(vary)).filter((name) => !NOT_KEYED_BY_VARY.has(name) && received.has(name))
+  const names = variesBy(String(vary)).filter((name) => received.has(name))
   return names.length === 0 ? undefined : names.map((name) => [name, received.get(name)])
 }
 

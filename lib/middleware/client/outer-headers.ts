@@ -1,10 +1,20 @@
 import type { OutgoingHttpHeader, OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import { parseCacheControl } from '../../http/cache-control.js'
+import { Fields } from '../../http/fields.js'
 import { splitList, splitPair, tokenList } from '../../http/list.js'
 import type { Refusal } from '../../policy/verdict.js'
 
 /** Headers to which both sides of the cache add. Of any other, the handler's replaces one that was set ahead. */
-const COMBINED: ReadonlySet<string> = new Set(['vary', 'set-cookie', 'link', 'server-timing', 'via', 'cache-status'])
+export const COMBINED: ReadonlySet<string> = new Set([
+  'vary',
+  'set-cookie',
+  'link',
+  'server-timing',
+  'via',
+  'cache-status',
+])
+/** The cache has terms of its own for these, and CORS middleware varies its headers by `Origin`, not the page. */
+const NOT_KEYED_BY_VARY: ReadonlySet<string> = new Set(['accept-encoding', 'authorization', 'cookie', 'origin'])
 const REFUSALS: readonly Refusal[] = ['no-store', 'private', 'no-cache']
 const FOR_SHARED_CACHES = ['public', 's-maxage']
 
@@ -14,12 +24,33 @@ function refusalsIn(cacheControl: OutgoingHttpHeader | undefined): Refusal[] {
   return REFUSALS.filter((name) => directives.has(name))
 }
 
-/** What the outer headers forbid. The code that set them may know who is asking, where the cache cannot tell. */
-export function refusalsAhead(outer: OutgoingHttpHeaders): Refusal[] {
+/** What headers from ahead of the cache forbid. */
+export function refusalsAmong(outer: Fields): Refusal[] {
   const refusals = ['cache-control', 'cdn-cache-control', 'surrogate-control'].flatMap((name) =>
-    refusalsIn(outer[name]),
+    outer.all(name).flatMap(refusalsIn),
   )
-  return tokenList(outer.vary?.toString()).includes('*') ? [...refusals, 'no-store'] : refusals
+  return tokenList(outer.get('vary')).includes('*') ? [...refusals, 'no-store'] : refusals
+}
+
+/** The request headers that tell pages apart, by a `Vary` from ahead of the cache. */
+export function variesBy(vary: string | undefined): string[] {
+  return tokenList(vary).filter((name) => name !== '*' && !NOT_KEYED_BY_VARY.has(name))
+}
+
+export function fieldsOf(headers: OutgoingHttpHeaders): Fields {
+  const linesOf = (name: string) => [headers[name] ?? []].flat().flatMap((value) => [name, String(value)])
+  return new Fields(Object.keys(headers).flatMap(linesOf))
+}
+
+/** The headers that have been set on a response, with their names as they were spelled where Node.js keeps that. */
+export function headersOf(response: ServerResponse & { getRawHeaderNames?(): string[] }): Fields {
+  const names = response.getRawHeaderNames?.() ?? response.getHeaderNames()
+  return fieldsOf(Object.fromEntries(names.map((name) => [name, response.getHeader(name)])))
+}
+
+/** Those of the lines that are not among `known`. */
+export function missingFrom(known: Fields, lines: Fields): Fields {
+  return lines.filter((name, value) => !known.all(name).includes(value))
 }
 
 /** Those of the outer headers that a handler may read. It must state the others itself, or they would not be stored. */

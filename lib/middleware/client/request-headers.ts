@@ -1,13 +1,15 @@
+import { createHash } from 'node:crypto'
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http'
 import { cookieName, splitCookies } from '../../http/cookie.js'
-import type { Fields } from '../../http/fields.js'
+import { Fields } from '../../http/fields.js'
+import { CREDENTIAL_HEADERS } from '../../policy/traits.js'
 
 export interface AppHeaders {
   /** As earlier middleware has left them, and then what it removed, which still counts: it may have acted on that. */
   lines: string[]
   /**
    * The names of the headers and cookies that it removed. They belong in the key: one that was removed as forged must
-   * not find the entries of the client that it names.
+   * not find the entries of the client that it names. So does a credential that it masked, as a digest.
    */
   removed: string[] | undefined
 }
@@ -29,6 +31,8 @@ export function readAppHeaders({ headers, rawHeaders }: IncomingMessage): AppHea
     if (isSecondHost || (headers[name] === undefined && name[0] !== ':')) {
       lines.push(name, value)
       removed.push(name)
+    } else if (headers[name] !== value && CREDENTIAL_HEADERS.includes(name)) {
+      removed.push(`${name} ${createHash('sha256').update(value).digest('base64url')}`)
     }
   }
   const cookies = removedCookies(rawHeaders, headers.cookie)
@@ -37,6 +41,17 @@ export function readAppHeaders({ headers, rawHeaders }: IncomingMessage): AppHea
     removed.push(...cookies.map((pair) => `cookie ${cookieName(pair)}`))
   }
   return { lines, removed: removed.length === 0 ? undefined : removed.sort() }
+}
+
+/** Whether earlier middleware has added a header or changed one, perhaps from what it read in another. */
+export function hasDerivedHeaders({ headers, rawHeaders }: IncomingMessage): boolean {
+  const sent = new Fields(rawHeaders)
+  const combined = sent.toObject()
+  // Of some headers that are sent twice, Node.js keeps only the first.
+  const isAsSent = (name: string, value: string) => value === combined[name] || value === sent.all(name)[0]
+  return Object.entries(headers).some(
+    ([name, value]) => value !== undefined && !isAsSent(name, [value].flat().join(', ')),
+  )
 }
 
 /** The cookies that were sent and are missing from a `Cookie` header that is still there. */
@@ -58,7 +73,7 @@ function cookiesMissingFrom(left: string, sent: string): string[] {
   return splitCookies(sent).filter((pair) => !kept.has(cookieName(pair)))
 }
 
-type HeaderViews = Pick<IncomingMessage, 'headersDistinct' | 'headers' | 'rawHeaders'>
+export type HeaderViews = Pick<IncomingMessage, 'headersDistinct' | 'headers' | 'rawHeaders'>
 
 /** Copies of a message's headers, changed as `before` was changed into `after`. */
 export function changedHeaders(
@@ -85,4 +100,20 @@ export function changedHeaders(
   copy(message.rawHeaders, false)
   copy(added.lines, true)
   return { headersDistinct, headers, rawHeaders }
+}
+
+/** What earlier middleware removed from `incoming` counts for the cache, but must not come back to a handler. */
+export function withoutRemoved(views: HeaderViews, incoming: IncomingMessage): HeaderViews {
+  const { headers: left, rawHeaders } = incoming
+  const sent = new Set(new Fields(rawHeaders).names)
+  const headers: IncomingHttpHeaders = Object.fromEntries(
+    Object.entries(views.headers).filter(([name]) => left[name] !== undefined || !sent.has(name)),
+  )
+  const removed = new Set(removedCookies(rawHeaders, left.cookie).map(cookieName))
+  if (headers.cookie !== undefined && removed.size > 0) {
+    headers.cookie = splitCookies(headers.cookie)
+      .filter((pair) => !removed.has(cookieName(pair)))
+      .join('; ')
+  }
+  return { ...views, headers }
 }

@@ -183,15 +183,15 @@ export function handlerError(thrown: unknown): OriginError {
 /** A response that sends its body as it is, with no chunk marks. It does for itself what a server would do for it. */
 function unframedResponse(request: IncomingMessage, socket: Socket, trailers: string[]): ServerResponse {
   const response = new ServerResponse(request)
-  const { writeHead, addTrailers } = response
+  const { addTrailers } = response
+  const storeHeader = Reflect.get(response, '_storeHeader')
   response.sendDate = false
   response.useChunkedEncodingByDefault = true
   // These are its own properties, since frameworks replace the prototype.
-  response.writeHead = (...args: unknown[]) => {
-    Reflect.apply(writeHead, response, args)
+  Reflect.set(response, '_storeHeader', (...args: unknown[]) => {
+    Reflect.apply(storeHeader, response, args)
     response.chunkedEncoding = false
-    return response
-  }
+  })
   response.addTrailers = (fields) => {
     addTrailers.call(response, fields)
     const pairs = Array.isArray(fields) ? fields : Object.entries(fields)

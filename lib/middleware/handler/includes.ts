@@ -4,9 +4,10 @@ import { originFailure, type Reply } from '../../engine/reply.js'
 import type { OriginError } from '../../origin/origin.js'
 import type { Request } from '../../policy/request.js'
 import type { AppRequest } from '../client/app-request.js'
+import { withoutRemoved } from '../client/request-headers.js'
 import { Capture } from './capture.js'
+import { freshHeaders, type Handler, newRequest, runHandler } from './fresh-run.js'
 import { type Inclusion, inclusions, type Passage } from './passage.js'
-import { freshHeaders, type Handler, newRequest, runHandler } from './wrapped-origin.js'
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1
 
@@ -14,10 +15,12 @@ const LONGEST_TIMER_MS = 2 ** 31 - 1
  * Answers one include of a page. Its request enters the app at the top, as a client's does, so it meets the app's
  * authentication, and then whichever cache stands in front of that path. That cache alone stores and assembles it.
  */
-export async function include(page: Passage, app: Handler, request: Request, nesting: Nesting): Promise<Reply> {
+export async function include(page: Passage, request: Request, nesting: Nesting, wrapper?: Handler): Promise<Reply> {
   const { connection, client, services, rule } = page
   const { firstByte, betweenBytes } = services.timeoutsFor(rule)
-  const parts = { method: 'GET', url: request.target, ...freshHeaders(request.sender.received) }
+  const headers = freshHeaders(request.sender.received)
+  // The top of a wrapped app is its wrapper, so whatever stands ahead of that does not get to remove headers again.
+  const parts = { method: 'GET', url: request.target, ...(wrapper ? withoutRemoved(headers, page.incoming) : headers) }
   const capture = new Capture({
     connection,
     request: (socket) => newRequest(socket, parts),
@@ -28,7 +31,7 @@ export async function include(page: Passage, app: Handler, request: Request, nes
   })
   const inclusion: Inclusion = { nesting, outcome: { forward: 'bypass' } }
   inclusions.set(capture.response.req, inclusion)
-  runHandler(app, capture, page)
+  runHandler(wrapper ?? entranceOf(page), capture, page)
   return capture.answer.then(
     ({ status, headers, body }) => {
       return { status, headers: headers.lines.slice(), body, outcome: inclusion.outcome, fragments: null }
@@ -41,7 +44,7 @@ export async function include(page: Passage, app: Handler, request: Request, nes
 }
 
 /** Where a request entered: at its server or, where an adapter has made it up, at the outermost Express app. */
-export function entranceOf({ incoming, connection }: AppRequest): Handler {
+function entranceOf({ incoming, connection }: AppRequest): Handler {
   const server: Server | undefined = Reflect.get(connection, 'server')
   if (server?.listenerCount('request')) return (request, response) => server.emit('request', request, response)
   let { app } = incoming

@@ -4,7 +4,8 @@ import { Sides } from '../split/sides.js'
 import { splitConnection, splitRequest } from '../split/split-request.js'
 import { splitResponse } from '../split/split-response.js'
 import { Capture } from './capture.js'
-import { answerUnlessReleased, goesPast, type Passage } from './passage.js'
+import { answerUnlessReleased } from './enclosure.js'
+import { goesPast, type Passage } from './passage.js'
 import { mayTakeShortcut, takeShortcut } from './shortcut.js'
 
 /** Whatever comes after a middleware, as an origin. */
@@ -45,9 +46,10 @@ export class NextOrigin implements Origin {
       if (capture.response.writableEnded) client.onEnded(() => sides.restOn('outer'))
     })
 
-    const answer = answerUnlessReleased(passage, incoming, capture, () => {
+    const handOver = () => {
       for (const join of joins) join()
-    })
+    }
+    const answer = answerUnlessReleased(passage, { forwarded: request, incoming, capture, handOver })
     try {
       this.#next()
     } catch (error) {

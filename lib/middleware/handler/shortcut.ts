@@ -7,7 +7,8 @@ import { planRequest } from '../../policy/plan.js'
 import { formatCacheStatus, type Outcome } from '../../policy/reasons.js'
 import { SURROGATE_HEADERS } from '../../policy/tags.js'
 import { handlerError } from './capture.js'
-import { enclosures, NOT_MINE, type Passage } from './passage.js'
+import { enclosures, NOT_MINE } from './enclosure.js'
+import type { Passage } from './passage.js'
 
 /**
  * Whether the handler may answer its client directly: the request goes past the cache unchanged, and nothing has to

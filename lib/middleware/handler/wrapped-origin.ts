@@ -1,30 +1,27 @@
-import { IncomingMessage, type ServerResponse } from 'node:http'
-import type { Socket } from 'node:net'
-import { Fields } from '../../http/fields.js'
 import type { Origin, OriginRequest, OriginResponse, Waiter } from '../../origin/origin.js'
 import { withoutStrippedCookies } from '../../policy/cookies.js'
 import { withQueryOf } from '../client/app-request.js'
-import { changedHeaders, strippedCookies } from '../client/request-headers.js'
+import { changedHeaders, hasDerivedHeaders, strippedCookies, withoutRemoved } from '../client/request-headers.js'
 import { Capture } from './capture.js'
-import { answerUnlessReleased, goesPast, inclusions, type Passage } from './passage.js'
+import { answerUnlessReleased } from './enclosure.js'
+import { freshHeaders, type Handler, newRequest, runHandler } from './fresh-run.js'
+import { goesPast, inclusions, type Passage } from './passage.js'
 import { mayTakeShortcut, takeShortcut } from './shortcut.js'
-
-export type Handler = (request: IncomingMessage, response: ServerResponse) => unknown
-
-type Parts = Pick<IncomingMessage, 'method' | 'url' | 'headers' | 'rawHeaders' | 'headersDistinct'>
-
-const NO_FIELDS = new Fields([])
 
 /** A `(req, res)` handler as an origin. Each run gets a request and a response of its own. */
 export class WrappedOrigin implements Origin {
   readonly repeatable = true
-  readonly hasReadRequest = false
   readonly #passage: Passage
   readonly #handler: Handler
 
   constructor(passage: Passage, handler: Handler) {
     this.#passage = passage
     this.#handler = handler
+  }
+
+  /** Where it does not come first after all, headers are the one way that code ahead has to tell the handler anything. */
+  get hasReadRequest(): boolean {
+    return hasDerivedHeaders(this.#passage.incoming)
   }
 
   async fetch(request: OriginRequest, waiter: Waiter): Promise<OriginResponse> {
@@ -36,13 +33,15 @@ export class WrappedOrigin implements Origin {
       return takeShortcut(passage, () => this.#handler(incoming, passage.client.response))
     }
     const { received } = passage.request.sender
+    // An HTTP/2 request has pseudo-headers, which the handler's HTTP/1.1 one must not.
+    const headers =
+      incoming.httpVersionMajor === 1
+        ? changedHeaders(incoming, received, request.headers)
+        : freshHeaders(request.headers)
     const parts = {
       method: request.method,
       url: incoming.originalUrl === undefined ? request.target : withQueryOf(request.target, incoming.url ?? '/'),
-      // An HTTP/2 request has pseudo-headers, which the handler's HTTP/1.1 one must not.
-      ...(incoming.httpVersionMajor === 1
-        ? changedHeaders(incoming, received, request.headers)
-        : freshHeaders(request.headers)),
+      ...withoutRemoved(headers, incoming),
     }
     const capture = new Capture({
       connection,
@@ -51,8 +50,10 @@ export class WrappedOrigin implements Origin {
       deadlines: services.deadlines,
       timeouts: goesPast(passage, request) ? undefined : services.timeoutsFor(rule),
     })
-    if (passage.inclusion) inclusions.set(capture.response.req, passage.inclusion)
-    const answer = answerUnlessReleased(passage, capture.response.req, capture, () => this.#relay(capture, request))
+    const { req } = capture.response
+    if (passage.inclusion) inclusions.set(req, passage.inclusion)
+    const handOver = () => this.#relay(capture, request)
+    const answer = answerUnlessReleased(passage, { forwarded: request, incoming: req, capture, handOver })
     runHandler(this.#handler, capture, passage)
     return answer
   }
@@ -69,54 +70,5 @@ export class WrappedOrigin implements Origin {
       },
       () => client.response.destroy(),
     )
-  }
-}
-
-export function freshHeaders(headers: Fields): Omit<Parts, 'method' | 'url'> {
-  return changedHeaders({ headers: {}, rawHeaders: [] }, NO_FIELDS, headers)
-}
-
-/** A request that no client sent. Its body, if it has one, is that of `upload`. */
-export function newRequest(socket: Socket, parts: Parts, upload?: IncomingMessage): IncomingMessage {
-  const request = Object.assign(new IncomingMessage(socket), parts)
-  Object.assign(request, { httpVersion: '1.1', httpVersionMajor: 1, httpVersionMinor: 1 })
-  const end = () => {
-    request.complete = true
-    request.push(null)
-  }
-  socket.once('close', () => request.destroy(request.complete ? undefined : new Error('aborted')))
-  if (upload === undefined || upload.readableEnded) {
-    end()
-    return request
-  }
-
-  const pass = (chunk: Buffer) => request.push(chunk) || upload.pause()
-  request._read = () => upload.resume()
-  upload.on('data', pass).once('end', () => {
-    request.trailers = upload.trailers
-    request.rawTrailers = upload.rawTrailers
-    end()
-  })
-  upload.once('close', () => upload.readableEnded || socket.destroy())
-  // What the handler leaves unread must not block the connection's next request.
-  request.once('close', () => upload.off('data', pass).resume())
-  return request
-}
-
-/** Whatever a handler throws, at once or later, fails its run and nothing else. */
-export function runHandler(handler: Handler, capture: Capture, { services, request }: Passage): void {
-  if (capture.over) return
-  const { response } = capture
-  const fail = (thrown: unknown) => {
-    // Until the headers, the engine reports the failure.
-    const unreported = capture.over || response.headersSent
-    const error = capture.fail(thrown)
-    if (unreported) services.engine.events.report(error, request)
-  }
-  try {
-    const result = handler(response.req, response)
-    if (result instanceof Promise) result.catch(fail)
-  } catch (error) {
-    fail(error)
   }
 }

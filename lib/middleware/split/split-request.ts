@@ -3,7 +3,7 @@ import type { Fields } from '../../http/fields.js'
 import { queryOf } from '../../http/target.js'
 import type { OriginRequest } from '../../origin/origin.js'
 import { type AppMessage, type AppRequest, withQueryOf } from '../client/app-request.js'
-import { changedHeaders, strippedCookies } from '../client/request-headers.js'
+import { changedHeaders, strippedCookies, withoutRemoved } from '../client/request-headers.js'
 import type { Capture } from '../handler/capture.js'
 import type { Sides } from './sides.js'
 
@@ -20,12 +20,13 @@ export function splitRequest(app: AppRequest, forwarded: OriginRequest, sides: S
   if (forwarded.target !== request.target) sides.split(incoming, withTarget(incoming, forwarded.target), 'inner')
   if (forwarded.headers === received) return () => {}
 
+  const change = (before: Fields, after: Fields) => withoutRemoved(changedHeaders(incoming, before, after), incoming)
   // First `headersDistinct`, which Node.js derives from `rawHeaders` when it is first read.
-  sides.split(incoming, { ...changedHeaders(incoming, received, forwarded.headers) }, 'inner')
+  sides.split(incoming, { ...change(received, forwarded.headers) }, 'inner')
   const cookie = forwarded.headers.get('cookie')
   if (cookie !== received.get('cookie'))
     sides.split(incoming, withCookies(incoming, received, forwarded.headers), 'inner')
-  return () => Object.assign(incoming, changedHeaders(incoming, forwarded.headers, received.with('cookie', cookie)))
+  return () => Object.assign(incoming, change(forwarded.headers, received.with('cookie', cookie)))
 }
 
 function withTarget(incoming: AppMessage, target: string): Record<string, unknown> {

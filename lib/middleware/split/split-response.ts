@@ -1,5 +1,5 @@
 import { EventEmitter } from 'node:events'
-import type { OutgoingHttpHeaders, ServerResponse } from 'node:http'
+import type { ServerResponse } from 'node:http'
 import type { AppClient } from '../client/app-client.js'
 import type { Sides } from './sides.js'
 
@@ -10,6 +10,8 @@ const DELEGATED = [
   ...['appendHeader', 'setHeaders', 'getRawHeaderNames', 'write', 'end', 'flushHeaders', 'addTrailers'],
   ...['writeEarlyHints', 'writeProcessing', 'writeContinue', 'destroy', 'cork', 'uncork'],
 ]
+/** These describe the page or its caching, so they are stored even where the handler merely copies them from ahead. */
+const OF_THE_PAGE = /^(?:content-(?!security)|surrogate-|(?:cdn-)?cache-|(?:expires|etag|last-modified|location|xkey)$)/
 /** What only Node.js, on behalf of a connection, emits on a response. */
 const CONNECTION_EVENTS: ReadonlySet<unknown> = new Set(['finish', 'prefinish', 'close', 'drain', 'timeout', 'socket'])
 /** State that Node.js itself reads as it writes to the client. */
@@ -64,21 +66,32 @@ export function splitResponse(client: AppClient, capture: ServerResponse, sides:
 /** The inner side can read the outer side's headers, and only those that it sets itself are captured. */
 function headerMethods(client: AppClient, capture: ServerResponse): Record<string, Method> {
   const inherited = client.inheritedHeaders()
-  const getHeaders = (): OutgoingHttpHeaders => Object.assign(Object.create(null), inherited, capture.getHeaders())
+  const read = new Set<string>()
+  const readInherited = (name: string) => {
+    read.add(name)
+    return inherited[name]
+  }
+  // On the capture itself, since `writeHead` hands it the headers that it is given.
+  const { setHeader } = capture
+  capture.setHeader = (name, value) => {
+    const lowerName = String(name).toLowerCase()
+    const outer = [inherited[lowerName] ?? []].flat().map(String)
+    // Express appends to a header by reading it and setting it again.
+    const own = Array.isArray(value) ? value.filter((each) => !outer.includes(each)) : value
+    const isCopy = read.has(lowerName) && outer.includes(String(value)) && !OF_THE_PAGE.test(lowerName)
+    if (!isCopy) return setHeader.call(capture, name, own)
+    capture.removeHeader(name)
+    return capture
+  }
   return {
-    getHeaders,
-    getHeaderNames: () => Object.keys(getHeaders()),
-    getHeader: (name: string) => capture.getHeader(name) ?? inherited[name.toLowerCase()],
-    hasHeader: (name: string) => capture.hasHeader(name) || name.toLowerCase() in inherited,
-    setHeader(name: string, value: string | string[]) {
-      if (!Array.isArray(value)) return capture.setHeader(name, value)
-      // Express appends to a header by reading it and setting it again.
-      const outer = [inherited[String(name).toLowerCase()] ?? []].flat()
-      return capture.setHeader(
-        name,
-        value.filter((each) => !outer.includes(each)),
-      )
+    setHeader: capture.setHeader,
+    getHeaders() {
+      for (const name in inherited) read.add(name)
+      return Object.assign(Object.create(null), inherited, capture.getHeaders())
     },
+    getHeaderNames: () => Object.keys({ ...inherited, ...capture.getHeaders() }),
+    getHeader: (name: string) => capture.getHeader(name) ?? readInherited(name.toLowerCase()),
+    hasHeader: (name: string) => capture.hasHeader(name) || name.toLowerCase() in inherited,
     removeHeader(name: string) {
       capture.removeHeader(name)
       if (name.toLowerCase() in inherited) client.removeHeader(name)

@@ -7,10 +7,7 @@ import { discard, EMPTY_BODY, type ResponseHead } from '../../http/message.js'
 import { lendTo } from '../../store/memory/loans.js'
 import { Writer } from './writer.js'
 
-/** What earlier middleware says in these still holds. Its other headers give way to the reply's. */
-const ADDED_TO: ReadonlySet<string> = new Set(['set-cookie', 'vary'])
-
-/** The client at the other end of a `node:http` response. */
+/** The client at the other end of a `node:http` response, on which no header has been set. */
 export class ResponseWriter extends Writer {
   readonly #response: ServerResponse
 
@@ -40,7 +37,7 @@ export class ResponseWriter extends Writer {
     // Whatever follows a malformed request may be its body.
     if (reply.outcome.detail === 'bad-request') response.shouldKeepAlive = false
     try {
-      this.#writeHead(status, this.#sendableHeaders(reply))
+      response.writeHead(status, this.#sendableHeaders(reply))
     } catch (error) {
       discard(body)
       response.destroy(error as Error)
@@ -50,19 +47,6 @@ export class ResponseWriter extends Writer {
     if (Buffer.isBuffer(body) && response.socket) lendTo(response, body)
     if (Buffer.isBuffer(body)) this.#end(reply, body)
     else this.#stream(reply, body)
-  }
-
-  #writeHead(status: number, headers: string[]): void {
-    const response = this.#response
-    if (response.getHeaderNames().length === 0) {
-      response.writeHead(status, headers)
-      return
-    }
-    // Once earlier middleware has set a header, `writeHead` keeps only the last line of each name.
-    const pairs = pairsOf(headers)
-    for (const [name] of pairs) if (!ADDED_TO.has(name.toLowerCase())) response.removeHeader(name)
-    for (const [name, value] of pairs) response.appendHeader(name, value)
-    response.writeHead(status)
   }
 
   /** Two headers can make `writeHead` throw. Most replies have neither, and pay only for a look at the names. */
@@ -83,17 +67,7 @@ export class ResponseWriter extends Writer {
     // The client of an event stream waits for the headers before the first event. `flushHeaders` would recode them.
     response.write(EMPTY_BODY)
     this.pipe(reply, body, response)
-    finished(body, (error) => (error ? this.#breakOff() : this.#end(reply)))
-  }
-
-  /** Lets out what was written, so that the client sees a transfer that broke off. */
-  #breakOff(): void {
-    const response = this.#response
-    const { socket, req } = response
-    if (!socket || socket.destroyed) response.destroy()
-    // HTTP/1.0 may end a whole body by closing, so only a reset can tell its client. TLS and Unix sockets have none.
-    else if (req.httpVersion === '1.0' && socket.remoteAddress && !('encrypted' in socket)) socket.resetAndDestroy()
-    else socket.destroySoon()
+    finished(body, (error) => (error ? breakOff(response) : this.#end(reply)))
   }
 
   #end(reply: Reply, body?: Buffer): void {
@@ -106,6 +80,15 @@ export class ResponseWriter extends Writer {
   }
 }
 
+/** Lets out what was written, so that the client sees a transfer that broke off. */
+export function breakOff(response: ServerResponse): void {
+  const { socket, req } = response
+  if (!socket || socket.destroyed) response.destroy()
+  // HTTP/1.0 may end a whole body by closing, so only a reset can tell its client. TLS and Unix sockets have none.
+  else if (req.httpVersion === '1.0' && socket.remoteAddress && !('encrypted' in socket)) socket.resetAndDestroy()
+  else socket.destroySoon()
+}
+
 function hasName(lines: readonly string[], name: string): boolean {
   for (let at = 0; at < lines.length; at += 2) {
     const other = lines[at] as string
@@ -114,6 +97,6 @@ function hasName(lines: readonly string[], name: string): boolean {
   return false
 }
 
-function pairsOf(lines: readonly string[]): [string, string][] {
+export function pairsOf(lines: readonly string[]): [string, string][] {
   return lines.flatMap((name, at): [string, string][] => (at % 2 === 0 ? [[name, lines[at + 1] as string]] : []))
 }

@@ -1,0 +1,241 @@
+// What code ahead of the cache says late, or does to a request, must not lead to a personal page being shared.
+import { once } from 'node:events'
+import { connect as connectHttp2, createServer as createHttp2Server } from 'node:http2'
+import { connect as connectTcp } from 'node:net'
+import { text } from 'node:stream/consumers'
+import compression from 'compression'
+import connect from 'connect'
+import express5 from 'express'
+import express4 from 'express4'
+import t from 'tap'
+import { openLarder, serve } from '../support/app.js'
+import { barrier, until } from '../support/waiting.js'
+
+const PAGE = 'word '.repeat(1000)
+const WAYS = {
+  'Express 5': (larder, ahead, handler) => express5().use(...ahead, larder.middleware(), handler),
+  'Express 4': (larder, ahead, handler) => express4().use(...ahead, larder.middleware(), handler),
+  Connect: (larder, ahead, handler) => chain(...ahead, larder.middleware(), handler),
+  'wrap()': (larder, ahead, handler) => chain(...ahead, larder.wrap(handler)),
+}
+const chain = (...layers) => layers.reduce((app, layer) => app.use(layer), connect())
+
+/** Middleware that calls `hook` as the headers leave, each time that `writeHead` is called. */
+const atTheLastMoment = (hook) => (req, res, next) => {
+  const { writeHead } = res
+  res.writeHead = (...args) => {
+    hook(req, res)
+    return writeHead.apply(res, args)
+  }
+  next()
+}
+const greet = (req, res) => res.end(`for ${req.headers['x-user'] ?? 'anyone'}`)
+
+for (const [name, build] of Object.entries(WAYS)) {
+  async function start(t, ahead, handler, rule = {}) {
+    const cache = openLarder(t, { defaults: { ttl: '1m', ...rule } })
+    return { ...cache, ...(await serve(t, build(cache.larder, ahead, handler))) }
+  }
+
+  await t.test(name, async (t) => {
+    for (const [header, value, detail] of [
+      ['cache-control', 'private', 'private'],
+      ['cdn-cache-control', 'no-store', 'no-store'],
+      ['set-cookie', 'token=1', 'set-cookie'],
+      ['vary', '*', 'no-store'],
+    ]) {
+      await t.test(`"${header}: ${value}" from a hook keeps a page from a crowd, a hit and a refresh`, async (t) => {
+        const hook = atTheLastMoment((req, res) => req.headers['x-user'] && res.setHeader(header, value))
+        const go = barrier()
+        const runs = { arrived: 0, begun: 0, ended: 0 }
+        const handler = async (req, res) => {
+          runs.begun++
+          await go
+          greet(
+            req,
+            res.on('close', () => runs.ended++),
+          )
+        }
+        const { get, clock, server } = await start(t, [hook], handler, { staleWhileRevalidate: '1h' })
+        server.on('request', () => runs.arrived++)
+        const leader = get('/a', { 'x-user': 'ann' })
+        await until(() => runs.begun === 1)
+        const follower = get('/a')
+        await until(() => runs.arrived === 2)
+        go.open()
+        t.match(await leader, { text: 'for ann', stored: false, detail })
+        t.equal(String((await leader).headers[header]), value)
+        t.equal((await follower).text, 'for anyone')
+        t.match(await get('/a'), { text: 'for anyone', hit: true })
+
+        clock.advance('2m')
+        t.match(await get('/a', { 'x-user': 'ann' }), { text: 'for anyone', detail: 'stale-while-revalidate' })
+        await until(() => runs.ended === 3)
+        t.equal((await get('/a')).text, 'for anyone')
+      })
+    }
+
+    await t.test('a Vary from a hook tells pages apart, after a refresh and a revalidation too', async (t) => {
+      const hook = atTheLastMoment(
+        (_req, res) => /X-User/.test(res.getHeader('vary')) || res.appendHeader('Vary', 'X-User'),
+      )
+      const handler = (req, res) => {
+        res.setHeader('Vary', 'X-Other').setHeader('ETag', '"1"')
+        if (req.url === '/revalidated' && req.headers['if-none-match']) res.writeHead(304).end()
+        else greet(req, res)
+      }
+      const { get, clock, next } = await start(t, [hook], handler, { staleWhileRevalidate: '1m' })
+      for (const [path, wait] of Object.entries({ '/refreshed': '90s', '/revalidated': '10m' })) {
+        for (const hit of [false, true]) {
+          for (const user of ['ann', 'bob']) t.match(await get(path, { 'x-user': user }), { hit, text: `for ${user}` })
+        }
+        clock.advance(wait)
+        await Promise.all([next('store'), get(path, { 'x-user': 'ann' })])
+        t.equal((await get(path, { 'x-user': 'eve' })).text, 'for eve')
+      }
+    })
+
+    await t.test('a refusal that is set once next() has returned counts', async (t) => {
+      const ahead = (_req, res, next) => {
+        next()
+        res.setHeader('Cache-Control', 'private')
+      }
+      t.equal((await (await start(t, [ahead], greet)).get('/a')).detail, 'private')
+    })
+
+    await t.test('hooks run once, and what they do reaches their own client alone', async (t) => {
+      let calls = 0
+      const early = (_req, res, next) => next(void res.setHeader('Set-Cookie', ['early=1']).setHeader('X-Early', '1'))
+      const hook = atTheLastMoment((_req, res) => {
+        res.setHeader('X-Type', `${res.getHeader('content-type')}`).setHeader('X-Page', `hook ${++calls}`)
+        res.appendHeader('Set-Cookie', `late=${calls}`)
+        for (const name of ['X-Early', 'X-Inner']) res.removeHeader(name)
+      })
+      const handler = (_req, res) =>
+        res.writeHead(200, { 'Content-Type': 'text/html', 'X-Page': 'handler', 'X-Inner': '1' }).end('page')
+      const { get, errors } = await start(t, [early, hook], handler, { ignore: ['set-cookie'] })
+      for (const call of [1, 2]) {
+        const { hit, text, headers } = await get('/a')
+        t.same([hit, text, headers['set-cookie']], [call === 2, 'page', ['early=1', `late=${call}`]])
+        t.has(headers, { 'x-type': 'text/html', 'x-page': `hook ${call}`, 'cache-control': 'max-age=60' })
+        t.same([headers['x-early'], headers['x-inner'], 'etag' in headers], [undefined, undefined, true])
+      }
+      t.same([calls, errors], [2, []])
+    })
+
+    await t.test('a hook that throws costs that request alone, and nothing is stored', async (t) => {
+      const hook = atTheLastMoment(({ headers }) => headers['x-user'] && headers.no.such)
+      const { get, errors } = await start(t, [hook], greet)
+      await t.rejects(get('/a', { 'x-user': 'ann' }))
+      t.match([await get('/a'), errors], [{ text: 'for anyone' }, [TypeError]])
+    })
+
+    await t.test('a compressor among the hooks still codes a miss once, stored or not', async (t) => {
+      const hook = atTheLastMoment((req, res) => req.url === '/mine' && res.setHeader('Cache-Control', 'private'))
+      const handler = (_req, res) => res.setHeader('Content-Type', 'text/plain').setHeader('ETag', '"1"').end(PAGE)
+      const { get } = await start(t, [compression(), hook], handler)
+      const gzip = { 'accept-encoding': 'gzip' }
+      for (const path of ['/mine', '/all']) {
+        const { text, stored, headers } = await get(path, gzip)
+        t.same([text === PAGE, stored, headers['content-encoding']], [true, path === '/all', 'gzip'])
+      }
+      const { status, headers } = await get('/known', { ...gzip, 'if-none-match': '"1"' })
+      t.same([status, headers['content-encoding']], [304, undefined])
+    })
+
+    await t.test('headers from ahead are not stored because a handler copies them', async (t) => {
+      const ahead = (req, res, next) => {
+        if (req.headers['x-user']) res.setHeader('X-Token', req.headers['x-user']).setHeader('Content-Language', 'en')
+        next()
+      }
+      const { get } = await start(t, [ahead], (_req, res) => res.writeHead(200, res.getHeaders()).end('page'))
+      t.match(await get('/a', { 'x-user': 'ann' }), { stored: true, headers: { 'x-token': 'ann' } })
+      t.match(await get('/a', { 'x-user': 'bob' }), { hit: true, headers: { 'x-token': 'bob' } })
+      const { headers } = await get('/a')
+      t.equal(headers['x-token'], undefined)
+      if (name !== 'wrap()') t.equal(headers['content-language'], 'en', 'but for those that describe the page')
+    })
+
+    await t.test('a keyed credential that is masked ahead still tells clients apart', async (t) => {
+      const ahead = ({ headers }, _res, next) => {
+        Object.assign(headers, { 'x-user': headers.authorization, authorization: 'masked' })
+        next()
+      }
+      const { get } = await start(t, [ahead], greet, { keyHeaders: ['authorization'] })
+      for (const hit of [false, true]) {
+        for (const user of ['ann', 'bob'])
+          t.match(await get('/a', { authorization: user }), { hit, text: `for ${user}` })
+      }
+    })
+
+    await t.test('a header made ahead from a stripped cookie does not fill the cache', async (t) => {
+      const ahead = ({ headers }, _res, next) => {
+        if (headers.cookie) headers['x-user'] = headers.cookie.slice('user='.length)
+        next()
+      }
+      const { get } = await start(t, [ahead], greet, { cookies: 'strip' })
+      t.match(await get('/a', { cookie: 'user=ann' }), { text: 'for ann', detail: 'read-before-cache' })
+      t.equal((await get('/a')).text, 'for anyone')
+    })
+
+    await t.test('a cookie that is removed ahead does not come back to the handler', async (t) => {
+      const ahead = ({ headers }, _res, next) => {
+        headers.cookie = headers.cookie.replace('user=ann; ', '')
+        next()
+      }
+      const handler = (req, res) => res.end(req.headers.cookie)
+      const { get } = await start(t, [ahead], handler, { cookies: { key: ['user', 'lang'] } })
+      t.notMatch((await get('/a', { cookie: 'user=ann; lang=en; _ga=1' })).text, 'ann')
+    })
+
+    await t.test('an HTTP/1.0 client can tell that a body broke off', async (t) => {
+      const begun = barrier()
+      const handler = (_req, res) => res.setHeader('Cache-Control', 'no-store').write('half', () => begun.open(res))
+      const { server } = await start(t, [], handler)
+      const socket = connectTcp(server.address().port, '127.0.0.1')
+      socket.write('GET /a HTTP/1.0\r\nHost: shop.test\r\n\r\n')
+      let received = ''
+      socket.on('data', (chunk) => {
+        received += chunk
+      })
+      await until(() => received.endsWith('half'))
+      ;(await begun).destroy()
+      await t.rejects(once(socket, 'close'), { code: 'ECONNRESET' })
+    })
+  })
+}
+
+await t.test('a header that is removed ahead of wrap() reaches no include, and no handler under HTTP/2', async (t) => {
+  const { larder } = openLarder(t, { rules: [{ path: '/page', esi: true }] })
+  const wrapped = larder.wrap((req, res) => {
+    if (req.url === '/page') res.setHeader('Content-Type', 'text/html').end('<esi:include src="/part"/>')
+    else greet(req, res)
+  })
+  function guarded(req, res) {
+    delete req.headers['x-user']
+    wrapped(req, res)
+  }
+  t.equal((await (await serve(t, guarded)).get('/page', { 'x-user': 'ann' })).text, 'for anyone')
+
+  const server = createHttp2Server(guarded)
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  const session = connectHttp2(`http://127.0.0.1:${server.address().port}`)
+  t.teardown(() => {
+    session.destroy()
+    server.close()
+  })
+  t.equal(await text(session.request({ ':path': '/part', 'x-user': 'ann' }).end()), 'for anyone')
+})
+
+await t.test('a hook sees what the handler has left for it', async (t) => {
+  const { larder } = openLarder(t)
+  const hook = atTheLastMoment((_req, res) => res.locals.personal && res.set('Cache-Control', 'private'))
+  const app = express5().use(hook, larder.middleware({ ttl: '1m' }), (req, res) => {
+    res.locals.personal = 'x-user' in req.headers
+    res.write('a stream ')
+    setImmediate(greet, req, res)
+  })
+  const { get } = await serve(t, app)
+  t.match(await get('/a', { 'x-user': 'ann' }), { text: 'a stream for ann', detail: 'private' })
+  t.match(await get('/a'), { text: 'a stream for anyone', stored: true })
+})
