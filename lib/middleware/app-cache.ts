@@ -3,6 +3,7 @@ import { type LarderRule, resolveRule } from '../config/config.js'
 import { LarderError } from '../config/error.js'
 import { MAX_RULES } from '../config/schema.js'
 import type { Reply } from '../engine/reply.js'
+import { discard } from '../http/message.js'
 import { canonicalHost, foldedPath } from '../http/target.js'
 import type { Origin } from '../origin/origin.js'
 import type { Request } from '../policy/request.js'
@@ -185,7 +186,10 @@ function askedOnce(request: Request, rule: Rule): Request {
 }
 
 function deliver({ client, inclusion, superseded }: Passage, reply: Reply): void {
-  if (superseded || client.answered) return
+  if (superseded || client.answered) {
+    discard(reply.body)
+    return
+  }
   if (inclusion) inclusion.outcome = reply.outcome
   client.send(reply)
 }

@@ -3,6 +3,7 @@ import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { request } from 'node:http'
+import { connect as connectTcp } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { Readable } from 'node:stream'
@@ -240,6 +241,19 @@ for (const [name, build] of Object.entries(WAYS)) {
       t.equal(String((await once(response, 'data'))[0]), 'data: 1\n\n')
       response.destroy()
       await closed
+    })
+
+    await t.test('a handler whose answer is queued behind another hears its client leave', async (t) => {
+      let open = 0
+      const { server } = await start(t, (_req, res) => {
+        res.writeHead(200, { 'Content-Type': 'text/event-stream' }).write('data: 1\n\n', () => open++)
+        res.on('close', () => open--)
+      })
+      const socket = connectTcp(server.address().port, '127.0.0.1')
+      socket.write('GET /a HTTP/1.1\r\nHost: shop.test\r\n\r\nGET /b HTTP/1.1\r\nHost: shop.test\r\n\r\n')
+      await until(() => open === 2)
+      socket.destroy()
+      await t.resolves(until(() => open === 0))
     })
 
     await t.test('early hints and trailers pass', async (t) => {

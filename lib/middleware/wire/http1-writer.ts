@@ -1,9 +1,11 @@
 import { type ServerResponse, STATUS_CODES } from 'node:http'
+import type { Socket } from 'node:net'
 import { finished, type Readable } from 'node:stream'
 import type { Reply } from '../../engine/reply.js'
 import { Fields } from '../../http/fields.js'
 import { formatHead } from '../../http/head.js'
 import { discard, EMPTY_BODY, type ResponseHead } from '../../http/message.js'
+import type { Cancellation } from '../../origin/origin.js'
 import { lendTo } from '../../store/memory/loans.js'
 import { Writer } from './writer.js'
 
@@ -17,6 +19,7 @@ export class ResponseWriter extends Writer {
     response.on('close', () => {
       if (!response.writableFinished) this.gone.cancel()
     })
+    if (response.socket === null && !response.writableEnded) watchQueued(response, this.gone)
   }
 
   /** Node.js can write only some 1xx responses, and only some of their headers, so they go straight to the socket. */
@@ -78,6 +81,26 @@ export class ResponseWriter extends Writer {
     }
     this.#response.end(body)
   }
+}
+
+const queues = new WeakMap<Socket, Set<Cancellation>>()
+
+/** A pipelined response that still waits for its socket is not told when the connection closes. */
+function watchQueued(response: ServerResponse, gone: Cancellation): void {
+  const { socket } = response.req
+  if (socket.destroyed) {
+    gone.cancel()
+    return
+  }
+  const queue = queues.get(socket) ?? new Set()
+  if (!queues.has(socket)) {
+    queues.set(socket, queue)
+    socket.once('close', () => {
+      for (const each of queue) each.cancel()
+    })
+  }
+  queue.add(gone)
+  response.once('socket', () => queue.delete(gone))
 }
 
 /** Lets out what was written, so that the client sees a transfer that broke off. */
