@@ -8,7 +8,7 @@ import { ContinueFilter } from '#lib/origin/continue-filter.js'
 import { Cancellation } from '#lib/origin/origin.js'
 import { scenario } from '../support/scenario.js'
 import { barrier, until } from '../support/waiting.js'
-import { openOrigins, rawOrigin } from './support.js'
+import { holdDeadlines, openOrigins, rawOrigin, UNTIL_TOLD } from './support.js'
 
 const OK = 'HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok'
 const CONTINUE = 'HTTP/1.1 100 Continue\r\n\r\n'
@@ -136,10 +136,10 @@ t.test('there is one retry, and none once the origin has spoken or is merely slo
     ['a 101', (socket) => socket.write('HTTP/1.1 101 X\r\nConnection: upgrade\r\nUpgrade: x\r\n\r\n'), 'failed', 1],
     ['a bad status', (socket) => socket.write('HTTP/1.1 999 X\r\nContent-Length: 0\r\n\r\n'), 'failed', 1],
     ['a control byte', (socket) => socket.write(OK.replace('\r\n', '\r\nA: \x01\r\n')), 'failed', 1],
-    ['silence', () => {}, 'timeout', 1],
+    ['silence', holdDeadlines(t), 'timeout', 1],
   ]
   for (const [name, script, kind, requests] of cases) {
-    const { ask, origin } = await against(t, script, { timeouts: { firstByte: kind === 'timeout' ? '300ms' : '20s' } })
+    const { ask, origin } = await against(t, script, { timeouts: { firstByte: UNTIL_TOLD } })
     await t.rejects(ask(), { kind }, name)
     t.equal(origin.heads.length, requests, name)
     await until(() => origin.openSockets() === 0)
@@ -165,7 +165,7 @@ t.test('the spaces after a value are no part of it', async (t) => {
 })
 
 t.test('an empty line ahead of a response does not make it a 1xx', async (t) => {
-  const { ask } = await against(t, (socket) => socket.write(`\r\n${OK}`), { timeouts: { betweenBytes: '2s' } })
+  const { ask } = await against(t, (socket) => socket.write(`\r\n${OK}`))
   t.equal((await ask()).text, 'ok')
 })
 
@@ -220,6 +220,7 @@ t.test('a body that ends at the close is whole only if that was no reset', async
 })
 
 t.test('a reader that waits holds the origin back, and its wait is no timeout', async (t) => {
+  const pass = holdDeadlines(t)
   const megabytes = 96
   const framings = { 'a length': `Content-Length: ${megabytes * MEGABYTE.length}\r\n`, 'no length': '' }
   for (const [name, framing] of Object.entries(framings)) {
@@ -228,9 +229,12 @@ t.test('a reader that waits holds the origin back, and its wait is no timeout', 
       for (let count = 0; count < megabytes; count++) socket.write(MEGABYTE)
       socket.end()
     }
-    const { open } = await against(t, script, { timeouts: { betweenBytes: '700ms' } })
+    const { open } = await against(t, script, { timeouts: { betweenBytes: UNTIL_TOLD } })
     const { body } = await open()
-    await pause(900)
+    await until(() => body.readableLength >= body.readableHighWaterMark)
+    // Time for more to arrive, if it could.
+    await pause(100)
+    pass()
     t.ok(body.readableLength < MEGABYTE.length, `${name}: little is buffered`)
     let length = 0
     for await (const chunk of body) length += chunk.length

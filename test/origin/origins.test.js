@@ -9,7 +9,18 @@ import { Cancellation } from '#lib/origin/origin.js'
 import { startOrigin } from '../support/origin.js'
 import { scenario } from '../support/scenario.js'
 import { until } from '../support/waiting.js'
-import { certify, listen, openAt, openOrigins, rawOrigin, readWhole, skipTime, temporaryFolder } from './support.js'
+import {
+  certify,
+  holdDeadlines,
+  listen,
+  openAt,
+  openOrigins,
+  rawOrigin,
+  readWhole,
+  skipTime,
+  temporaryFolder,
+  UNTIL_TOLD,
+} from './support.js'
 
 const named = (t, ...names) => Promise.all(names.map((body) => startOrigin(t, { answer: { body } })))
 const urlsOf = (origins) => origins.map(({ url }) => url)
@@ -55,9 +66,9 @@ t.test('servers take turns, and one that refuses is left out for a while', async
 
 t.test('a server that hangs is left out after three requests, and one that answers 500 is not', async (t) => {
   const [a, b] = await named(t, 'a', 'b')
-  a.answers(() => {})
+  a.answers(holdDeadlines(t))
   b.answers({ status: 500, body: 'b' })
-  const { ask } = openOrigins(t, { urls: urlsOf([a, b]), timeouts: { firstByte: '500ms' } })
+  const { ask } = openOrigins(t, { urls: urlsOf([a, b]), timeouts: { firstByte: UNTIL_TOLD } })
   t.equal(await turns(() => ask().catch(() => ({ text: '-' })), 9), '-b-b-bbbb')
 })
 
@@ -102,7 +113,13 @@ t.test('the connect deadline covers the lookup and TLS, and leads to the retry',
   const late = { kind: 'timeout', message: /took no connection within 200 ms/ }
   await t.rejects(openOrigins(t, { url: stuck, timeouts }).ask(), late)
   await until(() => mute.openSockets() === 0)
-  t.equal((await openOrigins(t, { urls: [stuck, good.url], timeouts }).ask()).text, 'good')
+
+  const pass = holdDeadlines(t)
+  const retried = openOrigins(t, { urls: [stuck, good.url], timeouts: { connect: UNTIL_TOLD } }).ask()
+  await until(() => mute.openSockets() === 1)
+  pass()
+  t.equal((await retried).text, 'good')
+
   stubLookup(t, () => undefined)
   await t.rejects(openOrigins(t, { url: 'http://app.test', timeouts }).ask(), late)
 })
@@ -189,10 +206,13 @@ t.test('maxConnections', async (t) => {
 
 t.test('the wait for a connection counts toward firstByte', async (t) => {
   const origin = await rawOrigin(t, (socket) => socket.write('HTTP/1.1 200 OK\r\n\r\n'))
-  const { open, log } = openOrigins(t, { url: origin.url, maxConnections: 1, timeouts: { firstByte: '500ms' } })
+  const pass = holdDeadlines(t)
+  const { open, log } = openOrigins(t, { url: origin.url, maxConnections: 1, timeouts: { firstByte: UNTIL_TOLD } })
   await open()
   const late = { kind: 'timeout', message: /"maxConnections" free/ }
-  await Promise.all([1, 2, 3].map(() => t.rejects(open(), late)))
+  const refused = [1, 2, 3].map(() => t.rejects(open(), late))
+  pass()
+  await Promise.all(refused)
   t.same(log, [], 'and is not held against the server')
 })
 

@@ -84,3 +84,28 @@ export function skipTime(t) {
     skipped += milliseconds
   }
 }
+
+/** A timeout that never passes by itself, in seconds. */
+export const UNTIL_TOLD = 999
+
+/** Gives a function that makes every timer of `UNTIL_TOLD` pass that is still running. */
+export function holdDeadlines(t) {
+  const { setTimeout: start, clearTimeout: clear } = globalThis
+  const running = new Map()
+  globalThis.setTimeout = (action, delay, ...args) => {
+    const timer = start(action, delay, ...args)
+    if (delay === UNTIL_TOLD * 1000) running.set(timer, () => action(...args))
+    return timer
+  }
+  globalThis.clearTimeout = (timer) => {
+    running.delete(timer)
+    clear(timer)
+  }
+  t.teardown(() => Object.assign(globalThis, { setTimeout: start, clearTimeout: clear }))
+  return () => {
+    for (const [timer, action] of [...running]) {
+      clearTimeout(timer)
+      action()
+    }
+  }
+}

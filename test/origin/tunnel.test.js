@@ -11,7 +11,7 @@ import { WebSocket } from 'undici'
 import { Fields } from '#lib/http/fields.js'
 import { scenario } from '../support/scenario.js'
 import { until } from '../support/waiting.js'
-import { certify, listen, openOrigins, rawOrigin, temporaryFolder } from './support.js'
+import { certify, holdDeadlines, listen, openOrigins, rawOrigin, temporaryFolder, UNTIL_TOLD } from './support.js'
 
 const SWITCH = 'HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n'
 const warnings = []
@@ -112,12 +112,12 @@ t.test('an origin that fails is a 502 or a 504, and leaves no socket', async (t)
     ['a reset', (socket) => socket.resetAndDestroy(), 502, 2],
     ['another protocol', (socket) => socket.write('SSH-2.0\r\n'), 502, 1],
     ['a 101 that upgrades to nothing', (socket) => socket.write('HTTP/1.1 101 X\r\n\r\n'), 502, 1],
-    ['silence', () => {}, 504, 1],
+    ['silence', holdDeadlines(t), 504, 1],
     ['a refusal that stalls', (socket) => socket.write('HTTP/1.1 403 X\r\nContent-Length: 9\r\n\r\nno'), 403, 1],
   ]
   for (const [name, script, status, requests] of cases) {
     const origin = await rawOrigin(t, script)
-    const timeouts = { firstByte: status === 504 ? '300ms' : '20s', betweenBytes: '200ms' }
+    const timeouts = { firstByte: UNTIL_TOLD, betweenBytes: '200ms' }
     const { dial, listener } = await front(t, { url: origin.url, timeouts })
     t.match(await dial().closed, new RegExp(`^HTTP/1.1 ${status} .*Via: 1.1 larder`, 's'), name)
     t.equal(origin.heads.length, requests, name)

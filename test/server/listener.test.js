@@ -80,7 +80,8 @@ t.test('a client that half-closes gets its answers', async (t) => {
 t.test('a client that half-closes is waited for, however slow the origin', async (t) => {
   const { server, origin } = await scenario(t)
   origin.answers(async ({ url }, response) => {
-    await pause(2200)
+    // The proxy looks four times a second whether such a client has left.
+    await pause(900)
     if (url === '/hints') response.writeEarlyHints({ link: '</a.css>; rel=preload' })
     if (url !== '/pauses') return { body: 'whole' }
     response.writeHead(200, { 'content-length': 5 }).write('wh')

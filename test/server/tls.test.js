@@ -138,9 +138,10 @@ t.test('a stream that breaks on one side breaks on the other', async (t) => {
 })
 
 t.test('TLS clients that stall are dropped', async (t) => {
-  const patience = { head: 300, send: 150, idle: 1000 }
+  const patience = { head: 1500, send: 150, idle: 1500 }
   const { stream, origin, server, session, ca } = await secureScenario(t, {}, { patience })
   const sessionClosed = once(session, 'close')
+  const [noHandshake, noRequest] = [dial(t, server.url), dialTls(t, server.url, { ca })]
   origin.answers({ headers: { 'cache-control': 'no-store' }, body: Buffer.alloc(40_000_000) })
   const unread = stream('/a').pause()
   await once(unread, 'response')
@@ -150,8 +151,8 @@ t.test('TLS clients that stall are dropped', async (t) => {
   dialTls(t, server.url, { ca }).pause().write(head('GET /b HTTP/1.1'))
   await until(() => origin.count === 2)
   await t.resolves(origin.last.closed, 'a connection that is never read')
-  t.same(await dial(t, server.url).ended, '', 'no handshake')
-  t.same(statusesOf(await dialTls(t, server.url, { ca }).ended), [408], 'no request')
+  t.same(await noHandshake.ended, '', 'no handshake')
+  t.same(statusesOf(await noRequest.ended), [408], 'no request')
   await t.resolves(sessionClosed, 'an idle session')
 })
 
