@@ -51,8 +51,12 @@ export class Front {
     try {
       const handshake = { incoming, socket, head, target, headers: sender.forwarded, addedHeaders }
       const { status, error } = await originFor(rule).tunnel(handshake)
-      if (error) engine.events.report(error, request)
-      engine.figures.of(rule).countReply({ outcome: UPGRADE })
+      const figures = engine.figures.of(rule)
+      if (error) {
+        figures.originErrors++
+        engine.events.report(error, request)
+      }
+      figures.countReply({ outcome: UPGRADE })
       this.#onOwnReply({ status, outcome: UPGRADE }, incoming, request)
     } catch (error) {
       engine.events.report(error, request)

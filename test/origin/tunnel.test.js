@@ -177,10 +177,18 @@ t.test("through the proxy's own listener, to a rule's origin", async (t) => {
     socket.write(`${SWITCH}\r\n`)
     socket.once('data', (chunk) => socket.end(`got ${chunk}`))
   })
-  const { raw } = await scenario(t, { rules: [{ path: '/chat', origin: `${chat.url}/v1` }] })
-  const text = await raw('GET /chat HTTP/1.1\r\nHost: a.test\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\nearly')
+  const { raw, server } = await scenario(t, { rules: [{ path: '/chat', origin: `${chat.url}/v1` }] })
+  const handshake = 'GET /chat HTTP/1.1\r\nHost: a.test\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n'
+  const text = await raw(`${handshake}early`)
   t.match(text, /^HTTP\/1\.1 101 .*cache-status: Larder; fwd=bypass; detail=upgrade\r\n.*got early$/is)
   t.match(chat.heads[0], /^GET \/v1\/chat .*X-Forwarded-For: 127\.0\.0\.1/s)
+
+  await chat.stop()
+  t.match(await raw(handshake), /^HTTP\/1\.1 502 .*Cache-Status: Larder/s)
+  t.equal(
+    server.core.engine.figures.all().reduce((sum, { originErrors }) => sum + originErrors, 0),
+    1,
+  )
 })
 
 t.test('nothing printed a warning', async (t) => t.same(warnings, []))
