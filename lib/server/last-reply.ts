@@ -18,12 +18,13 @@ export function endWith(socket: Duplex, { status, headers, body }: Reply): void 
 
 /** Node.js has ended the socket behind its last response, and would close it at once, though an upload may be under way. */
 export function linger(socket: Socket): void {
-  if (socket.destroyed) return
   socket.off('finish', socket.destroy)
   destroyLater(socket)
 }
 
-function destroyLater(socket: Duplex): void {
-  const timer = setTimeout(() => socket.destroy(), LINGER_MS).unref()
+/** For a socket that has been ended: gives its client time to close it first. */
+export function destroyLater(socket: Duplex, milliseconds = LINGER_MS): void {
+  if (socket.destroyed) return
+  const timer = setTimeout(() => socket.destroy(), milliseconds).unref()
   socket.once('close', () => clearTimeout(timer))
 }

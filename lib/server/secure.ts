@@ -13,6 +13,7 @@ import type { Waiter } from '../origin/origin.js'
 import type { Rejection } from '../policy/request.js'
 import type { Certificate } from './certificate.js'
 import { type Front, NO_CONNECT, UNKNOWN_EXPECTATION } from './front.js'
+import { destroyLater } from './last-reply.js'
 import type { Patience } from './limits.js'
 
 export interface SecureOptions {
@@ -57,8 +58,11 @@ export class SecureService {
     })
     const [parseHttp1] = server.listeners('secureConnection')
     server.removeAllListeners('secureConnection').on('secureConnection', (socket: TLSSocket) => {
-      if (socket.alpnProtocol === 'h2') http2.emit('connection', socket)
-      else parseHttp1?.call(server, Object.assign(socket, { allowHalfOpen: true }))
+      if (socket.alpnProtocol === 'h2') {
+        // Once a client has said goodbye, Node.js would wait for ever for it to close.
+        socket.once('finish', () => destroyLater(socket, patience.idle))
+        http2.emit('connection', socket)
+      } else parseHttp1?.call(server, Object.assign(socket, { allowHalfOpen: true }))
     })
     this.server = server
   }
@@ -82,8 +86,15 @@ export class SecureService {
   #onSession(session: ServerHttp2Session): void {
     this.#sessions.add(session)
     session.once('close', () => this.#sessions.delete(session))
-    // Streams that are open, but quiet, go on.
-    session.setTimeout(this.#patience.idle, () => session.close())
+    let streams = 0
+    const onStreamClose = () => streams--
+    session.on('stream', (stream) => {
+      streams++
+      stream.on('close', onStreamClose)
+    })
+    // Streams that are open, but quiet, go on. A gentle `close` would also wait for ever on a head that never ends.
+    const { idle } = this.#patience
+    session.on('timeout', () => (streams === 0 ? session.destroy() : session.setTimeout(idle))).setTimeout(idle)
     if (this.#draining) session.close()
   }
 

@@ -70,13 +70,14 @@ t.test('HTTP/2 refusals carry Cache-Status', async (t) => {
   const cases = [
     [400, '/a', { host: 'other.test' }],
     [417, '/a', { expect: 'more' }],
-    [431, '/a', { 'x-a': 'a'.repeat(40_000), 'x-b': 'a'.repeat(40_000) }],
+    [431, '/a', { 'x-a': 'a'.repeat(32_768), 'x-b': 'a'.repeat(32_768) }],
     [501, undefined, { ':method': 'CONNECT' }],
   ]
   for (const [status, path, headers] of cases) {
     t.match(await ask(path, headers), { status, headers: { 'cache-status': /bad-request/ } })
   }
   t.equal(origin.count, 0)
+  t.equal((await ask('/a', { 'x-a': 'a'.repeat(32_700), 'x-b': 'a'.repeat(32_700) })).status, 200, 'just under 64KB')
 })
 
 t.test('1xx, trailers and repeated headers reach an HTTP/2 client', async (t) => {
@@ -155,6 +156,40 @@ t.test('TLS clients that stall are dropped', async (t) => {
   t.same(statusesOf(await noRequest.ended), [408], 'no request')
   await t.resolves(sessionClosed, 'an idle session')
 })
+
+t.test(
+  'an idle HTTP/2 connection is closed, though its client never closes, but not under a quiet stream',
+  async (t) => {
+    const { server, ca, origin, stream, session } = await secureScenario(t, {}, { patience: { idle: 1000 } })
+    origin.answers(eventStream)
+    const events = stream('/events')
+    await once(events, 'data')
+
+    const settings = '000000040000000000'
+    const frames = { 'an unfinished head': '00000101010000000182', GOAWAY: '0000080700000000000000000000000000' }
+    async function isDropped([name, frame]) {
+      const socket = dialTls(t, server.url, { ca, ALPNProtocols: ['h2'], allowHalfOpen: true })
+      socket.write('PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n')
+      socket.write(settings + frame, 'hex')
+      await until(() => socket.readableEnded)
+      // Only a write shows that the other side has let go.
+      const probe = setInterval(() => socket.write('x'), 100)
+      t.teardown(() => clearInterval(probe))
+      await t.resolves(
+        until(() => socket.destroyed),
+        `after ${name}`,
+      )
+    }
+    await Promise.all(Object.entries(frames).map(isDropped))
+
+    t.notOk(events.closed)
+    events.close(constants.NGHTTP2_CANCEL)
+    await t.resolves(
+      until(() => session.destroyed),
+      'once its last stream has gone',
+    )
+  },
+)
 
 t.test('a drain lets HTTP/2 streams finish', async (t) => {
   const { stream, origin, server, session } = await secureScenario(t)
