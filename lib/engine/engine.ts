@@ -199,8 +199,7 @@ export class Engine {
       ((request, inner) => this.respond(request, { client: { gone: client.gone }, originFor, nesting: inner }))
     const shell = (request: Request, again: boolean) =>
       again && !originFor(rule).repeatable ? include(request, nesting) : this.#answer(request, rule, route)
-    const { largestBody } = this.cacheFor(rule)
-    return answerPage({ page, rule, nesting, now: this.now, largestBody, shell, respond: include })
+    return answerPage({ page, rule, nesting, now: this.now, cache: this.cacheFor(rule), shell, respond: include })
   }
 
   #count(request: Request, rule: Rule, reply: Pick<Reply, 'status' | 'outcome' | 'saved'>, milliseconds: number): void {

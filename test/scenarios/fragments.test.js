@@ -1,7 +1,8 @@
+import { buffer } from 'node:stream/consumers'
 import { gzipSync } from 'node:zlib'
 import t from 'tap'
 import { scenario } from '../support/scenario.js'
-import { barrier } from '../support/waiting.js'
+import { barrier, until } from '../support/waiting.js'
 
 const html = (body, cacheControl = 'max-age=60', headers = {}) => ({
   headers: { 'content-type': 'text/html', 'cache-control': cacheControl, ...headers },
@@ -192,4 +193,40 @@ t.test('whatever holds no markup is served as usual', async (t) => {
   t.equal((await get('/off')).text, markup)
   t.equal((await get('/plain', { 'if-none-match': '"v1"' })).status, 304)
   t.match(await get('/plain', { range: 'bytes=2-4' }), { status: 206, text: '234', hit: true })
+})
+
+t.test('large pages count against the fill budget until they are read or given up', async (t) => {
+  const MB = 1024 * 1024
+  const pages = {
+    '/large': html(include('/part').repeat(24)),
+    '/broken': html(include('/part').repeat(2) + include('/gone')),
+    '/small': html(include('/x')),
+    '/unmarked': html(Buffer.alloc(MB), 'private'),
+    '/oversized': html(Buffer.alloc(17 * MB), 'private'),
+    '/part': html(Buffer.alloc(MB), 'max-age=60', { 'content-type': 'image/png' }),
+    '/x': html('x'),
+  }
+  const { get, head, open, engine } = await site(t, pages, { caches: { default: { memory: '32MB' } } })
+  const cache = engine.caches.get('default')
+  function isAllFree() {
+    const free = cache.reserve(32 * MB, 0)
+    if (free) cache.release(32 * MB)
+    return free
+  }
+
+  const unread = await open('/large')
+  t.has(await get('/large'), { status: 503, detail: 'fill-budget' })
+  t.equal((await get('/small')).text, 'x')
+  t.equal((await buffer(unread)).length, 24 * MB)
+  await until(isAllFree)
+
+  ;(await open('/large')).destroy()
+  await until(isAllFree)
+
+  t.equal((await head('/large')).status, 200)
+  t.equal((await get('/broken')).status, 502)
+  t.equal((await get('/unmarked')).bytes.length, MB)
+  t.equal((await get('/oversized')).bytes.length, 17 * MB)
+  await until(isAllFree)
+  t.notOk(cache.reserve(32 * MB + 1, 0), 'and nothing was given back twice')
 })

@@ -1,28 +1,27 @@
 import { contentCoding, isKnownCoding } from '../../http/coding.js'
 import type { Fields } from '../../http/fields.js'
 import type { Body } from '../../http/message.js'
-import { decodeStream, derive } from '../codec.js'
+import { decodeStream } from '../codec.js'
 
-/**
- * Reads a body for as long as `admit` accepts each chunk's size. It gives a buffer if that was all of it, and otherwise
- * a stream of the whole body still. Rejects if the body breaks off.
- */
-export async function gather(
-  body: Body,
-  admit: (bytes: number) => boolean,
-): Promise<{ whole: Buffer } | { rest: Body }> {
-  if (Buffer.isBuffer(body)) return admit(body.length) ? { whole: body } : { rest: body }
+export interface Gathered {
+  chunks: Buffer[]
+  /** If not, the last chunk was the one turned down, and a stream has the rest still to give. */
+  whole: boolean
+}
+
+/** Reads a body for as long as `admit` accepts each chunk's size. `undefined` if the body breaks off. */
+export async function gather(body: Body, admit: (bytes: number) => boolean): Promise<Gathered | undefined> {
+  if (Buffer.isBuffer(body)) return { chunks: [body], whole: admit(body.length) }
   const chunks: Buffer[] = []
-  for await (const chunk of body.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
-    chunks.push(chunk)
-    if (admit(chunk.length)) continue
-    const rest = derive(body, async function* () {
-      yield* chunks.splice(0)
-      yield* body
-    })
-    return { rest }
+  try {
+    for await (const chunk of body.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
+      chunks.push(chunk)
+      if (!admit(chunk.length)) return { chunks, whole: false }
+    }
+  } catch {
+    return undefined
   }
-  return { whole: Buffer.concat(chunks) }
+  return { chunks, whole: true }
 }
 
 /** The body without its content coding; `undefined` if that coding is unknown. */

@@ -6,6 +6,7 @@ import { resolveOnSameHost } from '../../http/target.js'
 import type { Request } from '../../policy/request.js'
 import type { Reply } from '../reply.js'
 import { gather, plainBody } from './gather.js'
+import { type Holding, joined } from './holding.js'
 import type { Nesting } from './nesting.js'
 import type { PartHead } from './page-caching.js'
 
@@ -20,6 +21,7 @@ export interface Fragment {
 export interface Includer {
   page: Request
   nesting: Nesting
+  holding: Holding
   /** Answers a request as if a client had made it, under its own rule. */
   respond(request: Request, nesting: Nesting): Reply | Promise<Reply>
 }
@@ -55,7 +57,7 @@ export async function fetchInclude(
 /** `refused` is Larder's own doing: another host, a cycle or a limit. It costs the page that include alone. */
 async function fetchFragment(
   reference: string,
-  { page, nesting, respond }: Includer,
+  { page, nesting, holding, respond }: Includer,
 ): Promise<{ bytes: Buffer; head: PartHead } | 'refused' | 'failed'> {
   const target = resolveOnSameHost(reference, page)?.target
   const inner = target === undefined ? undefined : nesting.enter(target)
@@ -66,8 +68,8 @@ async function fetchFragment(
   const headers = new Fields(reply.headers)
   const endless = mediaType(headers) === 'text/event-stream'
   const plain = reply.status < 300 && !endless ? plainBody(reply.body, headers) : undefined
-  const read = plain && (await gather(plain, (bytes) => nesting.takeBytes(bytes)).catch(() => undefined))
-  if (read && 'whole' in read) return { bytes: read.whole, head: { headers, outcome: reply.outcome } }
-  discard(read?.rest ?? reply.body)
+  const read = plain && (await gather(plain, (bytes) => nesting.takeBytes(bytes) && holding.take(bytes)))
+  if (read?.whole) return { bytes: joined(read.chunks), head: { headers, outcome: reply.outcome } }
+  discard(plain ?? reply.body)
   return read ? 'refused' : 'failed'
 }

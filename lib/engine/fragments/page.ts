@@ -9,23 +9,26 @@ import { discard, EMPTY_BODY } from '../../http/message.js'
 import { addToVary } from '../../policy/client-headers.js'
 import type { Request } from '../../policy/request.js'
 import type { Rule } from '../../policy/rule.js'
+import type { Cache } from '../../store/cache.js'
 import { gzip } from '../codec.js'
 import { notModified } from '../deliver.js'
 import { isTemplateType, SMALLEST_TO_COMPRESS } from '../draft.js'
 import { asDecoded } from '../forms.js'
 import { ownReply, type Reply } from '../reply.js'
 import { gather, plainBody } from './gather.js'
+import { Holding, joined } from './holding.js'
 import { type Fragment, fetchInclude, type Includer } from './include.js'
 import { withPageCaching } from './page-caching.js'
 
-export interface PageContext extends Includer {
+export interface PageContext extends Omit<Includer, 'holding'> {
   rule: Rule
   now(): number
-  /** The cache's limit on a body. */
-  largestBody: number
+  cache: Cache
   /** Answers the page's own request, with no assembly. `again` is set the second time. */
   shell(request: Request, again: boolean): Reply | Promise<Reply>
 }
+
+type Assembly = PageContext & Includer
 
 const CONDITIONS: ReadonlySet<string> = new Set(['if-none-match', 'if-modified-since'])
 const RANGE: ReadonlySet<string> = new Set(['range', 'if-range'])
@@ -51,7 +54,8 @@ export async function answerPage(context: PageContext): Promise<Reply> {
     discard(reply.body)
     reply = await context.shell({ ...without(request, RANGE), method: 'GET' }, true)
   }
-  reply = await assembled(reply, context)
+  const holding = new Holding(context.cache)
+  reply = await assembled(reply, { ...context, holding }).finally(() => holding.close())
   if (!reads) return reply
 
   const headers = new Fields(reply.headers)
@@ -75,28 +79,39 @@ function showsPartOfTemplate({ method }: Request, { status, headers, fragments }
 }
 
 /** The reply with its includes filled in; the reply itself if it holds no markup. */
-async function assembled(shell: Reply, context: PageContext): Promise<Reply> {
+async function assembled(shell: Reply, context: Assembly): Promise<Reply> {
   const headers = new Fields(shell.headers)
   const plain = shell.fragments !== null && isTemplateType(headers) ? plainBody(shell.body, headers) : undefined
   if (plain === undefined) return shell
 
-  let room = Math.max(context.largestBody, LARGEST_UNSTORED_SHELL)
+  const { holding, cache } = context
+  let room = Math.max(cache.largestBody, LARGEST_UNSTORED_SHELL)
   const read = await gather(plain, (bytes) => {
     room -= bytes
-    return room >= 0
-  }).catch(() => undefined)
+    return room >= 0 && holding.take(bytes)
+  })
   if (read === undefined) return failure(shell, 'The origin did not send the whole page.')
-  const parts = 'whole' in read ? (shell.fragments ?? parseEsi(read.whole)) : undefined
-  if ('whole' in read && parts) return assemble(shell, read.whole, parts, context)
-  if (Buffer.isBuffer(shell.body)) return shell
-  const body = 'whole' in read ? read.whole : read.rest
-  return { ...shell, headers: plain === shell.body ? shell.headers : asDecoded(headers).lines.slice(), body }
+  if (holding.refused) {
+    discard(plain)
+    return overBudget(shell)
+  }
+  const bytes = read.whole ? joined(read.chunks.splice(0)) : undefined
+  const parts = bytes && (shell.fragments ?? parseEsi(bytes))
+  if (bytes && parts) return assemble(shell, bytes, parts, context)
+  const isDecoded = plain !== shell.body
+  if (isDecoded && Buffer.isBuffer(shell.body)) {
+    discard(plain)
+    return shell
+  }
+  const body = bytes ? holding.asBody([bytes]) : holding.asBody(read.chunks, Buffer.isBuffer(plain) ? undefined : plain)
+  return { ...shell, headers: isDecoded ? asDecoded(headers).lines.slice() : shell.headers, body }
 }
 
-async function assemble(shell: Reply, bytes: Buffer, parts: readonly EsiPart[], context: PageContext): Promise<Reply> {
+async function assemble(shell: Reply, bytes: Buffer, parts: readonly EsiPart[], context: Assembly): Promise<Reply> {
   // Every include of this level is counted before any that is nested, so that the limit always cuts the same ones.
   const admitted = parts.filter((part) => 'src' in part && context.nesting.takeInclude())
   const fetched = await Promise.all(admitted.map((part) => ('src' in part ? fetchInclude(part, context) : undefined)))
+  if (context.holding.refused) return overBudget(shell)
   if (fetched.includes(undefined)) return failure(shell, 'A fragment of the page could not be fetched.')
 
   const fragments = new Map(admitted.map((part, at) => [part, fetched[at] as Fragment]))
@@ -115,7 +130,7 @@ async function assemble(shell: Reply, bytes: Buffer, parts: readonly EsiPart[], 
 async function encoded(
   page: Buffer,
   headers: Fields,
-  { rule, page: request }: PageContext,
+  { rule, page: request, holding }: Assembly,
 ): Promise<Pick<Reply, 'headers' | 'body'>> {
   const directives = tokenList(headers.get('cache-control'))
   const compressible =
@@ -129,9 +144,15 @@ async function encoded(
   ]
   if (gzipped) lines.push('Content-Encoding', 'gzip')
   if (!directives.includes('no-store')) lines.push('ETag', gzipped ? weaken(computeTag(page)) : computeTag(page))
-  return { headers: lines, body }
+  return { headers: lines, body: holding.asBody([body]) }
 }
 
 function failure({ outcome }: Reply, message: string): Reply {
   return ownReply(502, message, { forward: outcome.forward ?? 'uri-miss', detail: 'origin-error' })
+}
+
+/** The shell cannot stream through as other bodies do: its markup is not for clients. */
+function overBudget({ outcome }: Reply): Reply {
+  const message = 'There is no room to assemble this page at the moment.'
+  return ownReply(503, message, { forward: outcome.forward ?? 'uri-miss', detail: 'fill-budget' })
 }
