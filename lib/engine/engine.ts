@@ -16,6 +16,7 @@ import { answerPage } from './fragments/page.js'
 import { answerFromEntry } from './hit.js'
 import { answerMiss } from './miss.js'
 import { passOn } from './pass.js'
+import { answerPreconditioned } from './precondition.js'
 import { Predictor } from './predictor.js'
 import { type PreparedHit, prepareHit } from './prepared-hit.js'
 import { Purger, type Siblings } from './purger.js'
@@ -186,6 +187,7 @@ export class Engine {
     }
     const query = new VariantQuery(lookup)
     const visit: Visit = { request, rule, cache, origin, client, services, lookup, query }
+    if (request.sender.traits.preconditioned) return answerPreconditioned(visit)
     const now = this.now()
     const slot = cache.memory.find(query, now)
     return (slot && answerFromEntry(visit, { entry: slot.entry, slot, tier: 'memory' }, now)) ?? answerMiss(visit)

@@ -1,5 +1,6 @@
 import { CONDITIONS_AND_RANGE } from '../http/conditional.js'
 import type { OriginRequest } from '../origin/origin.js'
+import { dashed } from '../policy/forwarding.js'
 import { SURROGATE_NAME } from '../policy/origin-terms.js'
 import { forwardedUnder, type Lookup } from '../policy/plan.js'
 import type { Rule } from '../policy/rule.js'
@@ -27,7 +28,7 @@ export function verbatimRequest(lookup: Lookup, method: string): OriginRequest {
 export function plainRequest(lookup: Lookup, method: string): OriginRequest {
   const coding = lookup.request.sender.traits.accepted.choose(false)
   const headers = forwardedUnder(lookup)
-    .without(REPLACED_IN_A_FILL)
+    .filter((name) => !REPLACED_IN_A_FILL.has(dashed(name)))
     .plus(['Accept-Encoding', coding, 'Surrogate-Capability', surrogateCapability(lookup.rule)])
   return { method, target: lookup.query.target, headers, body: undefined }
 }

@@ -37,7 +37,8 @@ export function prepareHit(reading: Reading, slot: Slot, now: number): PreparedH
   const { terms, body, browserLifetime } = entry
   const { traits } = request.sender
   if (standingOf(terms, lookup, now) !== 'fresh' || isDueForRefresh(lookup, entry, now)) return undefined
-  if (traits.ranged || (entry.status >= 300 && lookup.query.stripped.length > 0)) return undefined
+  if (traits.ranged || traits.preconditioned) return undefined
+  if (entry.status >= 300 && lookup.query.stripped.length > 0) return undefined
   const form = chooseForm(body, traits.accepted)
   const unchanged = isUnchangedFor(request, entry, now)
   const bytes = unchanged || entry.status === 204 ? EMPTY_BODY : body[form]

@@ -1,9 +1,11 @@
 import { parseHttpDate } from './date.js'
-import { isWeak, listMatches } from './etag.js'
+import { isWeak, listMatches, parseTagList } from './etag.js'
 import type { Fields } from './fields.js'
 
 /** Request headers that ask for less than the whole representation. */
 export const CONDITIONS_AND_RANGE: ReadonlySet<string> = new Set([
+  'if-match',
+  'if-unmodified-since',
   'if-none-match',
   'if-modified-since',
   'if-range',
@@ -34,6 +36,17 @@ export function isNotModified(request: Fields, { status, etag, modifiedAt }: Val
   if (tags !== undefined) return listMatches(tags, etag)
   const since = parseHttpDate(request.get('if-modified-since'), now)
   return since !== undefined && modifiedAt !== undefined && modifiedAt <= since
+}
+
+/** RFC 9110 §13.1.1 and §13.1.4: whether the response shows that `If-Match`, or else `If-Unmodified-Since`, holds. */
+export function meetsPrecondition(request: Fields, response: Fields, now: number): boolean {
+  const tags = request.get('if-match')
+  const etag = response.get('etag')
+  if (tags !== undefined)
+    return tags === '*' || (etag !== undefined && !isWeak(etag) && parseTagList(tags).includes(etag))
+  const since = parseHttpDate(request.get('if-unmodified-since'), now)
+  const modifiedAt = parseHttpDate(response.get('last-modified'), now)
+  return since === undefined || (modifiedAt !== undefined && modifiedAt <= since)
 }
 
 /** RFC 9110 §13.1.5: `If-Range` needs a strong validator, which a date is once it lies a second before `Date`. */

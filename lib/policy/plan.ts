@@ -49,8 +49,8 @@ export function planRequest(request: Request, rule: Rule): Pass | Lookup {
   if (typeof bypass === 'function' ? bypass(describeRequest(request)) : bypass) return pass('rule')
   if (request.body !== undefined) return pass('request-body')
   if (hasDotSegment(percentDecode(pathOf(request.target)))) return pass('dot-segment')
+  if (traits.overridesMethod) return pass('method-override')
 
-  if (traits.passing !== undefined) return pass(traits.passing)
   const cookies = sender.cookiesUnder(rule)
   if (cookies.role === 'bypass') return pass('cookie')
   const wishes = clientControl ? readWishes(received) : undefined

@@ -1,17 +1,17 @@
 import { AcceptedCodings } from '../http/coding.js'
 import type { Fields } from '../http/fields.js'
 import { dashed } from './forwarding.js'
-import type { Reason } from './reasons.js'
 
 /** What every lookup needs to know of a request's headers, whatever its rule. One pass over their names finds it all. */
 export interface Traits {
-  /** Why these headers send any request past the cache, if they do. */
-  passing: Reason | undefined
+  overridesMethod: boolean
   /** The names, as sent, of those that always count as `Authorization`. */
   credentials: readonly string[]
   cookie: string | undefined
   hasOrigin: boolean
   conditional: boolean
+  /** It bears `If-Match` or `If-Unmodified-Since`. */
+  preconditioned: boolean
   ranged: boolean
   accepted: AcceptedCodings
 }
@@ -25,14 +25,13 @@ export const CREDENTIAL_HEADERS = [
   'x-forwarded-user',
 ]
 
+export const METHOD_OVERRIDES = ['x-http-method-override', 'x-http-method', 'x-method-override']
+
 type Role = 'credential' | 'method-override' | 'precondition' | 'cookie' | 'origin' | 'condition' | 'range'
 
 const ROLES = new Map<string, Role>([
   ...CREDENTIAL_HEADERS.map((name): [string, Role] => [name, 'credential']),
-  ['x-http-method-override', 'method-override'],
-  ['x-http-method', 'method-override'],
-  ['x-method-override', 'method-override'],
-  // RFC 9111 §4.3.2: these two are for the origin alone to judge.
+  ...METHOD_OVERRIDES.map((name): [string, Role] => [name, 'method-override']),
   ['if-match', 'precondition'],
   ['if-unmodified-since', 'precondition'],
   ['cookie', 'cookie'],
@@ -45,11 +44,12 @@ const NONE: readonly string[] = []
 
 export function readTraits(headers: Fields): Traits {
   const traits: Traits = {
-    passing: undefined,
+    overridesMethod: false,
     credentials: NONE,
     cookie: undefined,
     hasOrigin: false,
     conditional: false,
+    preconditioned: false,
     ranged: false,
     accepted: AcceptedCodings.of(headers),
   }
@@ -62,7 +62,8 @@ export function readTraits(headers: Fields): Traits {
     else if (role === 'origin') traits.hasOrigin = true
     else if (role === 'condition') traits.conditional = true
     else if (role === 'range') traits.ranged = true
-    else traits.passing ??= role
+    else if (role === 'precondition') traits.preconditioned = true
+    else traits.overridesMethod = true
   }
   if (credentials.length > 0) traits.credentials = [...new Set(credentials)]
   return traits

@@ -113,6 +113,39 @@ t.test('conditions, on a miss, on a hit and on an answer that is not stored', as
   t.equal((await get('/missing', { 'if-none-match': '*' })).status, 404)
 })
 
+t.test(
+  'a read with a precondition uses the cache if that holds, and is otherwise for the origin to judge',
+  async (t) => {
+    const { get, origin, clock } = await scenario(t)
+    const [before, modified] = [clock.date(-101), clock.date(-100)]
+    origin.answers(({ headers }) =>
+      headers['if-match'] || headers['if-unmodified-since']
+        ? { status: 412 }
+        : saying('max-age=60', { 'last-modified': modified }, '0123456789'),
+    )
+    const first = await get('/a', { 'if-unmodified-since': modified })
+    t.has(first, { status: 200, stored: true })
+    const { etag } = first.headers
+    const cases = [
+      [{ 'if-match': etag, range: 'bytes=2-' }, 206],
+      [{ 'if-match': `"other", ${etag}`, 'if-unmodified-since': before }, 200],
+      [{ 'if-match': '*', 'if-none-match': etag }, 304],
+      [{ 'if-unmodified-since': 'not a date' }, 200],
+      [{ 'if-match': '"other"' }, 412],
+      [{ 'if-match': '"other"', range: 'bytes=20-' }, 412],
+      [{ 'if-match': '"other"', 'if-none-match': etag }, 412],
+      [{ 'if-match': `W/${etag}` }, 412],
+      [{ 'if-unmodified-since': before }, 412],
+      [{ 'if-match': etag, authorization: 'Signature a' }, 412],
+    ]
+    for (const [headers, status] of cases) {
+      const expected = status === 412 ? { status, detail: 'precondition' } : { status, hit: true }
+      t.ok((await get('/a')).hit)
+      t.has(await get('/a', headers), expected, JSON.stringify(headers))
+    }
+  },
+)
+
 t.test('a range is cut from the whole body, which is what is stored', async (t) => {
   const { get, head, origin } = await scenario(t)
   origin.answers(DIGITS)

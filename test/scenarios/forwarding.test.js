@@ -57,6 +57,12 @@ t.test('forwarding headers from a stranger are replaced, and rewrite headers dro
   t.ok((await get('/a')).hit)
 })
 
+t.test('a fill drops the underscore twins of the headers that it replaces', async (t) => {
+  const { get, origin } = await scenario(t)
+  await get('/a', { accept_encoding: 'forged', surrogate_capability: 'forged', if_none_match: 'forged' })
+  t.notMatch(origin.last.rawHeaders.join(), 'forged')
+})
+
 t.test('what a trusted proxy says of the route is passed on, and keyed', async (t) => {
   const { get, origin } = await scenario(t, { trustedProxies: ['127.0.0.0/8'] })
   await get('/a')

@@ -154,7 +154,6 @@ t.test('what goes past the cache goes unchanged', async (t) => {
     ['dot-segment', 'GET', '/x/..%2fa'],
     ['dot-segment', 'GET', '/./a'],
     ['method-override', 'GET', '/a', { 'x-http-method-override': 'DELETE' }],
-    ['precondition', 'GET', '/a', { 'if-match': '"1"' }],
     ['method', 'OPTIONS', '/a'],
   ]
   for (const [detail, method, url, headers, body] of passes) {

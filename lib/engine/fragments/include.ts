@@ -4,6 +4,7 @@ import { Fields, mediaType } from '../../http/fields.js'
 import { discard, EMPTY_BODY } from '../../http/message.js'
 import { resolveOnSameHost } from '../../http/target.js'
 import type { Request } from '../../policy/request.js'
+import { METHOD_OVERRIDES } from '../../policy/traits.js'
 import type { Reply } from '../reply.js'
 import { gather, plainBody } from './gather.js'
 import { type Holding, joined } from './holding.js'
@@ -29,15 +30,8 @@ export interface Includer {
 /** These speak of the page's own method, body or validators. */
 const NOT_FOR_FRAGMENTS: ReadonlySet<string> = new Set([
   ...CONDITIONS_AND_RANGE,
-  ...['if-match', 'if-unmodified-since', 'accept-encoding', 'transfer-encoding', 'trailer'],
-  ...[
-    'content-length',
-    'content-type',
-    'content-encoding',
-    'x-http-method-override',
-    'x-http-method',
-    'x-method-override',
-  ],
+  ...METHOD_OVERRIDES,
+  ...['accept-encoding', 'content-length', 'content-type', 'content-encoding', 'transfer-encoding', 'trailer'],
 ])
 const MISSING: Fragment = { bytes: EMPTY_BODY, head: undefined }
 

@@ -1,0 +1,23 @@
+import { meetsPrecondition } from '../http/conditional.js'
+import { Fields } from '../http/fields.js'
+import { discard } from '../http/message.js'
+import { answerMiss } from './miss.js'
+import { passOn } from './pass.js'
+import type { Reply } from './reply.js'
+import type { Visit } from './visit.js'
+
+/**
+ * Answers a read that bears `If-Match` or `If-Unmodified-Since`. The cache serves it if its response meets the
+ * condition. Only the origin may say 412 (RFC 9111 §4.3.2), so any other is passed on.
+ */
+export async function answerPreconditioned(visit: Visit): Promise<Reply> {
+  const { request, lookup, origin, services } = visit
+  const goesAsSent = lookup.signed || services.predictor.expectsUnshareable(lookup, services.now())
+  if (goesAsSent || !origin.repeatable) return passOn(visit, 'precondition')
+  const reply = await answerMiss(visit)
+  // RFC 9110 §13.2.1: conditions do not apply to a redirect or an error. 304 and 416 stand for a 200.
+  const applies = reply.status < 300 || reply.status === 304 || reply.status === 416
+  if (!applies || meetsPrecondition(request.sender.received, new Fields(reply.headers), services.now())) return reply
+  discard(reply.body)
+  return passOn(visit, 'precondition')
+}
