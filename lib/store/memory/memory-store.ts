@@ -11,13 +11,11 @@ import { Indexes, type Place } from './indexes.js'
 import { LargeMap } from './large-collections.js'
 import { Lingering } from './loans.js'
 import { matcherForAny } from './matching.js'
-import { sizeOf } from './size.js'
+import { sizeOf, sizeOfHeads } from './size.js'
 import { Slot } from './slot.js'
 
 /** Lower tiers hear of an entry's use this often in each `idle` period. */
 const NOTES_PER_IDLE = 4
-const HEAD_OVERHEAD = 32
-const HEADS_OVERHEAD = 80
 
 /** Told of entries that go for want of room, or because their time is over. */
 export type DropListener = (why: 'evict' | 'expire', entry: Entry) => void
@@ -132,13 +130,11 @@ export class MemoryStore {
 
   /** Keeps a prepared response head with the slot, until its entry changes. */
   addHead(slot: Slot, index: number, text: string): void {
-    const earlier = slot.heads?.[index]
-    const growth = text.length + (earlier === undefined ? HEAD_OVERHEAD : -earlier.length)
-    const size = slot.size + growth + (slot.heads === undefined ? HEADS_OVERHEAD : 0)
-    if (!slot.held || size > this.#capacity.bytes) return
     // An array that grew by assignment would take room for 17 more.
     const heads = Array.from({ length: Math.max(index + 1, slot.heads?.length ?? 0) }, (_, at) => slot.heads?.[at])
     heads[index] = text
+    const size = slot.size - sizeOfHeads(slot.heads) + sizeOfHeads(heads)
+    if (!slot.held || size > this.#capacity.bytes) return
     slot.heads = heads
     this.#resize(slot, size)
   }
