@@ -224,7 +224,9 @@ await t.test('importing starts nothing, and close() leaves nothing, even of a ha
     await once(ask('/hang') && server, 'hanging')
     server.close().closeAllConnections()
     await larder.close()
-    setTimeout(() => console.log(JSON.stringify([afterImport, live.size])), 50)`
+    // Node.js tells of destroyed timers in a later turn of the loop.
+    for (let turn = 0; turn < 3; turn++) await new Promise(setImmediate)
+    console.log(JSON.stringify([afterImport, live.size]))`
   const { stdout } = await run(process.execPath, ['--input-type=module', '-e', program], { cwd: ROOT, timeout: 30_000 })
   t.same(JSON.parse(stdout), [0, 0])
 })

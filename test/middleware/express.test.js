@@ -201,7 +201,13 @@ for (const [name, express] of Object.entries({ 'Express 5': express5, 'Express 4
         })
         app.get('/stream/:n', async (_req, res) => {
           res.type('text').set('Cache-Control', 'no-store')
-          for (let n = 0; n < 200; n++) if (!res.write(PAGE)) await once(res, 'drain')
+          // compression cannot remove a listener, so one serves for every wait.
+          let drained
+          res.on('drain', () => drained?.open())
+          for (let n = 0; n < 200; n++) {
+            drained = barrier()
+            if (!res.write(PAGE)) await drained
+          }
           res.end()
         })
         app.use((_req, res) => res.send(PAGE))
