@@ -1,4 +1,4 @@
-import { plainRequest } from '../engine/fill-request.js'
+import { plainRequest } from '../engine/fill/fill-request.js'
 import { askOrigin, type Trip } from '../engine/visit.js'
 import { safeCookieName } from '../http/cookie.js'
 import { contentLength, type Fields } from '../http/fields.js'

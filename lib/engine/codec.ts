@@ -1,8 +1,9 @@
-import { pipeline, Readable } from 'node:stream'
+import { pipeline, type Readable } from 'node:stream'
 import { promisify } from 'node:util'
 import zlib from 'node:zlib'
 import type { Coding } from '../http/coding.js'
 import type { Body } from '../http/message.js'
+import { asStream, derive } from './streams.js'
 
 /** Up to this size, a trip to the thread pool costs more than the work. */
 export const SMALL_BODY = 64 * 1024
@@ -56,10 +57,6 @@ export function gunzipSmall(bytes: Buffer): Buffer {
   return zlib.gunzipSync(bytes)
 }
 
-export function asStream(body: Body): Readable {
-  return Buffer.isBuffer(body) ? Readable.from([body], { objectMode: false }) : body
-}
-
 /** Decodes as the reader reads, so that a small body that inflates hugely costs no memory. */
 export function decodeStream(body: Body, coding: Exclude<Coding, 'identity'>): Readable {
   const source = asStream(body)
@@ -75,15 +72,4 @@ export function decodeStream(body: Body, coding: Exclude<Coding, 'identity'>): R
     inflate.write(start)
     yield* pipeline(source, inflate, () => {})
   })
-}
-
-/** A stream made from `source` by a generator. Destroying it lets go of `source`, even before the first read. */
-export function derive(source: { destroy(): void }, generate: () => AsyncIterable<Buffer>): Readable {
-  const derived = Readable.from(generate(), { objectMode: false })
-  const destroy = derived._destroy
-  derived._destroy = (error, done) => {
-    source.destroy()
-    destroy.call(derived, error, done)
-  }
-  return derived.on('error', () => {})
 }

@@ -8,7 +8,7 @@ import type { Outcome, Reason } from '../policy/reasons.js'
 import { SURROGATE_HEADERS } from '../policy/tags.js'
 import { VariantQuery } from '../policy/variant.js'
 import type { Entry } from '../store/entry.js'
-import { surrogateCapability } from './fill-request.js'
+import { surrogateCapability } from './fill/fill-request.js'
 import { clientGone, originFailure, type Reply } from './reply.js'
 import { askOrigin, type Trip } from './visit.js'
 

@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
-import { Turnstile } from '#lib/engine/turnstile.js'
+import { Turnstile } from '#lib/engine/fill/turnstile.js'
 import { barrier } from '../support/waiting.js'
 
 t.test('jobs run a few at a time and in order, and one that fails frees its place', async (t) => {

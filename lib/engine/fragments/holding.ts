@@ -1,7 +1,7 @@
 import type { Readable } from 'node:stream'
 import type { Body } from '../../http/message.js'
 import type { Cache } from '../../store/cache.js'
-import { derive } from '../codec.js'
+import { derive } from '../streams.js'
 
 /** A page may hold this much whatever others do, so that slow clients of large pages cannot stop the usual ones. */
 const FREE_BYTES = 256 * 1024

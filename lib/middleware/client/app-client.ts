@@ -1,7 +1,7 @@
 import type { OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import { finished, type Readable } from 'node:stream'
 import { decodeStream } from '../../engine/codec.js'
-import { asDecoded } from '../../engine/forms.js'
+import { asDecoded } from '../../engine/delivery/forms.js'
 import type { Reply } from '../../engine/reply.js'
 import { contentCoding, isKnownCoding } from '../../http/coding.js'
 import { Fields } from '../../http/fields.js'

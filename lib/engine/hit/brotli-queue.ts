@@ -1,7 +1,7 @@
-import type { MemoryStore } from '../store/memory/memory-store.js'
-import type { Slot } from '../store/memory/slot.js'
-import { ownCopy } from '../store/own-copy.js'
-import { brotli, decode } from './codec.js'
+import type { MemoryStore } from '../../store/memory/memory-store.js'
+import type { Slot } from '../../store/memory/slot.js'
+import { ownCopy } from '../../store/own-copy.js'
+import { brotli, decode } from '../codec.js'
 
 const LONGEST_QUEUE = 64
 

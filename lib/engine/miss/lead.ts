@@ -1,11 +1,11 @@
-import { discard } from '../http/message.js'
+import { discard } from '../../http/message.js'
+import { cutToRange, deliverEntry } from '../delivery/deliver.js'
+import { asksForRange } from '../delivery/ranges.js'
+import type { Fill } from '../fill/fill.js'
+import type { Reply } from '../reply.js'
+import type { Visit } from '../visit.js'
 import { answerArriving } from './arriving.js'
-import { cutToRange, deliverEntry } from './deliver.js'
-import type { Fill } from './fill.js'
-import { asksForRange } from './ranges.js'
-import type { Reply } from './reply.js'
 import { answerComplete, answerFailure, answerUnstored, askForRange, type Miss } from './settle.js'
-import type { Visit } from './visit.js'
 
 /** Answers the client whose request a fill was made with. It may have whatever the origin says. */
 export async function lead(visit: Visit, fill: Fill, miss: Miss, verbatim: boolean): Promise<Reply> {

@@ -1,9 +1,9 @@
-import { isOriginFailure } from '../policy/terms.js'
-import type { Found } from '../store/backing.js'
-import type { Entry } from '../store/entry.js'
-import type { Slot } from '../store/memory/slot.js'
-import type { Visit } from './visit.js'
-import { weakensTag } from './weakened-tags.js'
+import { isOriginFailure } from '../../policy/terms.js'
+import type { Found } from '../../store/backing.js'
+import type { Entry } from '../../store/entry.js'
+import type { Slot } from '../../store/memory/slot.js'
+import type { Visit } from '../visit.js'
+import { weakensTag } from '../weakened-tags.js'
 
 /** An entry in hand, and the purge log's position when it was known to be clear. */
 export interface Held {

@@ -1,22 +1,25 @@
-import { AcceptedCodings, type Coding, contentCoding, DIGESTS, isCompressible, isKnownCoding } from '../http/coding.js'
-import { formatHttpDate, parseHttpDate } from '../http/date.js'
-import { parseEsi } from '../http/esi.js'
-import { computeTag } from '../http/etag.js'
-import { contentLength, Fields, mediaType } from '../http/fields.js'
-import { tokenList } from '../http/list.js'
-import { canonicalHost, canonicalTarget } from '../http/target.js'
-import { addToVary, tellClients } from '../policy/client-headers.js'
-import type { Timing } from '../policy/origin-terms.js'
-import type { Credentials, Lookup } from '../policy/plan.js'
-import type { Reason } from '../policy/reasons.js'
-import { SURROGATE_HEADERS, tagsOf } from '../policy/tags.js'
-import { signatureOf, varyNames } from '../policy/variant.js'
-import { type Candidate, judge, type Refused } from '../policy/verdict.js'
-import type { Entry, EntryHead, StoredBody } from '../store/entry.js'
-import { ownCopy, ownText } from '../store/own-copy.js'
-import { decode, gzip } from './codec.js'
-import { Turnstile } from './turnstile.js'
-import type { Trip } from './visit.js'
+import {
+  AcceptedCodings,
+  type Coding,
+  contentCoding,
+  DIGESTS,
+  isCompressible,
+  isKnownCoding,
+} from '../../http/coding.js'
+import { formatHttpDate, parseHttpDate } from '../../http/date.js'
+import { contentLength, Fields, mediaType } from '../../http/fields.js'
+import { tokenList } from '../../http/list.js'
+import { canonicalHost, canonicalTarget } from '../../http/target.js'
+import { addToVary, tellClients } from '../../policy/client-headers.js'
+import type { Timing } from '../../policy/origin-terms.js'
+import type { Credentials, Lookup } from '../../policy/plan.js'
+import type { Reason } from '../../policy/reasons.js'
+import { SURROGATE_HEADERS, tagsOf } from '../../policy/tags.js'
+import { signatureOf, varyNames } from '../../policy/variant.js'
+import { type Candidate, judge, type Refused } from '../../policy/verdict.js'
+import type { Entry, EntryHead, StoredBody } from '../../store/entry.js'
+import { ownText } from '../../store/own-copy.js'
+import type { Trip } from '../visit.js'
 
 /** A storable response whose body has yet to be added. */
 export interface Draft {
@@ -144,32 +147,4 @@ export function readyHeaders({ head, origin }: Draft, recoded: boolean): readonl
 
 export function withBody(draft: Draft, body: StoredBody): Entry {
   return { ...draft.head, headers: readyHeaders(draft, body.gzip !== undefined), body }
-}
-
-type Packed = StoredBody | 'too-large' | 'undecodable'
-
-/** The fill budget counts bytes as they came. Each of these may grow to a whole entry, so only a few do at once. */
-const decoding = new Turnstile(2)
-
-/** Turns the complete bytes that came into the forms to store. */
-export function packBody(draft: Draft, bytes: Buffer, limit: number): Promise<Packed> {
-  return draft.coding === 'identity' ? pack(draft, bytes, limit) : decoding.pass(() => pack(draft, bytes, limit))
-}
-
-async function pack(draft: Draft, bytes: Buffer, limit: number): Promise<Packed> {
-  const { coding } = draft
-  const plain = bytes.length > limit ? 'too-large' : await decode(bytes, coding, limit)
-  if (typeof plain === 'string') return plain
-  const originTag = draft.origin.get('etag')
-  const recoded = mayRecode(draft, plain.length)
-  return {
-    etag: originTag ?? computeTag(plain),
-    taggedForm: originTag === undefined ? 'identity' : coding,
-    cameAs: coding,
-    length: plain.length,
-    identity: recoded ? undefined : ownCopy(plain),
-    gzip: recoded ? ownCopy(coding === 'gzip' ? bytes : await gzip(plain)) : undefined,
-    br: coding === 'br' ? ownCopy(bytes) : undefined,
-    fragments: draft.template ? parseEsi(plain) : undefined,
-  }
 }

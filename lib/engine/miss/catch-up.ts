@@ -1,11 +1,11 @@
 import { createHash } from 'node:crypto'
 import type { Readable } from 'node:stream'
-import { discard, type ResponseHead } from '../http/message.js'
-import { OriginError } from '../origin/origin.js'
-import { asStream, derive } from './codec.js'
-import { plainRequest, verbatimRequest } from './fill-request.js'
-import { type BodyReader, LeftBehind } from './shared-body.js'
-import { askOrigin, type Visit } from './visit.js'
+import { discard, type ResponseHead } from '../../http/message.js'
+import { OriginError } from '../../origin/origin.js'
+import { plainRequest, verbatimRequest } from '../fill/fill-request.js'
+import { type BodyReader, LeftBehind } from '../fill/shared-body.js'
+import { asStream, derive } from '../streams.js'
+import { askOrigin, type Visit } from '../visit.js'
 
 /** What a client has been told of the bytes that it is reading. */
 const DESCRIPTION = ['etag', 'content-encoding', 'content-length']

@@ -1,12 +1,12 @@
 import { randomBytes } from 'node:crypto'
 import { Readable } from 'node:stream'
-import { rangeStillApplies } from '../http/conditional.js'
-import type { Fields } from '../http/fields.js'
-import { type Body, EMPTY_BODY } from '../http/message.js'
-import { type ByteRange, contentRange, parseRanges } from '../http/range.js'
-import type { Request } from '../policy/request.js'
-import { asStream, derive } from './codec.js'
-import type { Reply } from './reply.js'
+import { rangeStillApplies } from '../../http/conditional.js'
+import type { Fields } from '../../http/fields.js'
+import { type Body, EMPTY_BODY } from '../../http/message.js'
+import { type ByteRange, contentRange, parseRanges } from '../../http/range.js'
+import type { Request } from '../../policy/request.js'
+import type { Reply } from '../reply.js'
+import { asStream, derive } from '../streams.js'
 
 /** These describe the whole message body, which a part of it is not. */
 const WHOLE_BODY_ONLY: ReadonlySet<string> = new Set([

@@ -1,6 +1,6 @@
-import type { Lookup } from '../policy/plan.js'
-import type { Reason } from '../policy/reasons.js'
-import { RecentMap } from '../store/recent-map.js'
+import type { Lookup } from '../../policy/plan.js'
+import type { Reason } from '../../policy/reasons.js'
+import { RecentMap } from '../../store/recent-map.js'
 
 const REMEMBERED_FOR = 120_000
 const NOTE_BYTES = 56

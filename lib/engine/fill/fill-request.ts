@@ -1,9 +1,9 @@
-import { CONDITIONS_AND_RANGE } from '../http/conditional.js'
-import type { OriginRequest } from '../origin/origin.js'
-import { dashed } from '../policy/forwarding.js'
-import { SURROGATE_NAME } from '../policy/origin-terms.js'
-import { forwardedUnder, type Lookup } from '../policy/plan.js'
-import type { Rule } from '../policy/rule.js'
+import { CONDITIONS_AND_RANGE } from '../../http/conditional.js'
+import type { OriginRequest } from '../../origin/origin.js'
+import { dashed } from '../../policy/forwarding.js'
+import { SURROGATE_NAME } from '../../policy/origin-terms.js'
+import { forwardedUnder, type Lookup } from '../../policy/plan.js'
+import type { Rule } from '../../policy/rule.js'
 
 const REPLACED_IN_A_FILL: ReadonlySet<string> = new Set([
   ...CONDITIONS_AND_RANGE,

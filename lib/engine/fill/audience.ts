@@ -1,4 +1,4 @@
-import type { Waiter } from '../origin/origin.js'
+import type { Waiter } from '../../origin/origin.js'
 
 /** The clients that wait for a fill's answer. It keeps nothing of those who leave, however long the origin takes. */
 export class Audience {

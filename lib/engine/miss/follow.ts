@@ -1,11 +1,11 @@
-import { isOriginFailure, isServable, standingOf } from '../policy/terms.js'
-import type { EntryHead } from '../store/entry.js'
+import { isOriginFailure, isServable, standingOf } from '../../policy/terms.js'
+import type { EntryHead } from '../../store/entry.js'
+import { deliverEntry } from '../delivery/deliver.js'
+import type { Fill } from '../fill/fill.js'
+import { clientGone, type Reply } from '../reply.js'
+import type { Visit } from '../visit.js'
 import { answerArriving } from './arriving.js'
-import { deliverEntry } from './deliver.js'
-import type { Fill } from './fill.js'
-import { clientGone, type Reply } from './reply.js'
 import { answerComplete, answerFailure, type Miss, standIn } from './settle.js'
-import type { Visit } from './visit.js'
 
 /** A follower has to look again. */
 export interface Unserved {

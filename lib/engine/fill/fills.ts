@@ -1,9 +1,9 @@
-import { discard } from '../http/message.js'
-import { canonicalHost, canonicalTarget } from '../http/target.js'
-import type { Cache } from '../store/cache.js'
-import type { Entry } from '../store/entry.js'
+import { discard } from '../../http/message.js'
+import { canonicalHost, canonicalTarget } from '../../http/target.js'
+import type { Cache } from '../../store/cache.js'
+import type { Entry } from '../../store/entry.js'
+import type { Visit } from '../visit.js'
 import { Fill, type FillOptions } from './fill.js'
-import type { Visit } from './visit.js'
 
 /** Each holds a connection to the origin, and no client's connection limits their number. */
 const MOST_UNATTENDED = 1000

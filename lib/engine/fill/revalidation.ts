@@ -1,9 +1,9 @@
-import { DIGESTS } from '../http/coding.js'
-import { opaqueTag } from '../http/etag.js'
-import { Fields } from '../http/fields.js'
-import type { ResponseHead } from '../http/message.js'
-import type { Credentials } from '../policy/plan.js'
-import type { Entry } from '../store/entry.js'
+import { DIGESTS } from '../../http/coding.js'
+import { opaqueTag } from '../../http/etag.js'
+import { Fields } from '../../http/fields.js'
+import type { ResponseHead } from '../../http/message.js'
+import type { Credentials } from '../../policy/plan.js'
+import type { Entry } from '../../store/entry.js'
 
 /** RFC 9111 §3.2: these describe the stored bytes, which a 304 does not change. */
 const KEPT_AS_STORED = new Set(['content-length', 'content-encoding', 'content-range', 'etag', ...DIGESTS])

@@ -1,10 +1,10 @@
-import { meetsPrecondition } from '../http/conditional.js'
-import { Fields } from '../http/fields.js'
-import { discard } from '../http/message.js'
+import { meetsPrecondition } from '../../http/conditional.js'
+import { Fields } from '../../http/fields.js'
+import { discard } from '../../http/message.js'
+import { passOn } from '../pass.js'
+import type { Reply } from '../reply.js'
+import type { Visit } from '../visit.js'
 import { answerMiss } from './miss.js'
-import { passOn } from './pass.js'
-import type { Reply } from './reply.js'
-import type { Visit } from './visit.js'
 
 /**
  * Answers a read that bears `If-Match` or `If-Unmodified-Since`. The cache serves it if its response meets the
