@@ -92,3 +92,8 @@ export function contentLength(headers: Fields): number | undefined {
 export function mediaType(headers: Fields): string {
   return (headers.get('content-type')?.split(/[;,]/, 1)[0] ?? '').trim().toLowerCase()
 }
+
+/** Name, value, name, value, as pairs. */
+export function pairsOf(lines: readonly string[]): [string, string][] {
+  return lines.flatMap((name, at): [string, string][] => (at % 2 === 0 ? [[name, lines[at + 1] as string]] : []))
+}

@@ -16,6 +16,11 @@ export function discard(body: Body): void {
   if (!Buffer.isBuffer(body)) body.destroy()
 }
 
+/** The trailers of an upload that has ended. Its stream bears them as an `IncomingMessage` does. */
+export function trailersOf(body: Body | undefined): readonly string[] {
+  return (body as { rawTrailers?: string[] } | undefined)?.rawTrailers ?? []
+}
+
 export function isSafeMethod(method: string): boolean {
   return method === 'GET' || method === 'HEAD' || method === 'OPTIONS' || method === 'TRACE'
 }

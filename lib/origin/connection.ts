@@ -2,7 +2,7 @@ import type { Socket } from 'node:net'
 import { type buildConnector, Client, type Dispatcher } from 'undici'
 import type { ConnectError, Connector } from './connector.js'
 import { ContinueFilter } from './continue-filter.js'
-import { type ExpectingHandler, type ExpectingRequest, sendExpecting } from './expecting.js'
+import { type DirectUpload, sendDirectly, type UploadHandler } from './direct-upload.js'
 import { LARGEST_RESPONSE_HEAD } from './response-head.js'
 
 /** A busy connection is never idle long enough to close, and would keep to an address that its name has left. */
@@ -42,13 +42,13 @@ export class Connection {
   }
 
   /** For a request that undici cannot send. It gets a socket of its own, in place of any that is open. */
-  dispatchExpecting(request: ExpectingRequest, handler: ExpectingHandler): void {
+  dispatchDirectly(request: DirectUpload, handler: UploadHandler): void {
     this.#socket?.destroy()
     const socket = this.#open((error) => {
       if (error) return handler.onError(error)
       this.#readPastFailedWrites(socket)
       try {
-        sendExpecting(socket, request, handler)
+        sendDirectly(socket, request, handler)
       } catch (refusal) {
         handler.onError(refusal as Error)
       }

@@ -2,10 +2,11 @@ import { Readable, Transform } from 'node:stream'
 import type { Dispatcher } from 'undici'
 import { contentLength, Fields } from '../http/fields.js'
 import { withoutHopByHop } from '../http/hop-by-hop.js'
-import { type Body, EMPTY_BODY, type ResponseHead } from '../http/message.js'
+import { type Body, EMPTY_BODY, type ResponseHead, trailersOf } from '../http/message.js'
+import { forwardedTrailers } from '../policy/forwarding.js'
 import type { Connection } from './connection.js'
 import { ConnectError } from './connector.js'
-import type { ExpectingHandler } from './expecting.js'
+import { announcesTrailers, type UploadHandler } from './direct-upload.js'
 import type { Health } from './health.js'
 import { OriginError, type OriginRequest, type OriginResponse, type Waiter } from './origin.js'
 import type { Borrower, Pool } from './pool.js'
@@ -27,7 +28,7 @@ const ignore = () => {}
  * One request and its response. It keeps its own deadlines, since undici's are coarse and leave out the time spent
  * waiting for a connection. Of undici's two handler interfaces it has the one that does not parse each header twice.
  */
-export class Exchange implements Dispatcher.DispatchHandler, ExpectingHandler, Borrower {
+export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borrower {
   readonly response: Promise<OriginResponse>
   /** Whether it failed because its connection did, before any response. */
   connectionFailed = false
@@ -74,8 +75,10 @@ export class Exchange implements Dispatcher.DispatchHandler, ExpectingHandler, B
     const { method, target, headers, body } = this.#request
     const sent = body === undefined || Buffer.isBuffer(body) ? body : this.#standInFor(body)
     if (this.#failure) return
-    if (this.#upload && this.#waiter.proceed) {
-      connection.dispatchExpecting({ method, target, headers, body: this.#upload }, this)
+    const expectsContinue = this.#waiter.proceed !== undefined
+    if (this.#upload && (expectsContinue || announcesTrailers(headers))) {
+      const trailers = () => forwardedTrailers(new Fields(trailersOf(body)))
+      connection.dispatchDirectly({ method, target, headers, body: this.#upload, expectsContinue, trailers }, this)
       return
     }
     // undici would close the connection after each HEAD. After one with a body it must: an origin may have left that unread.

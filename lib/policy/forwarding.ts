@@ -96,10 +96,16 @@ function formatForwarded({ chain, host, scheme }: Hop): string {
   return [`${first}${host === '' ? '' : `;host="${host}"`};proto=${scheme}`, ...rest].join(', ')
 }
 
+const clientsOwn = (received: Fields) =>
+  withoutHopByHop(received).filter((name) => !isForwardingHeader(dashed(name)) && !DROPPED.has(dashed(name)))
+
+/** Some origins merge trailers into the headers, so a trailer may say nothing that a header could not. */
+export function forwardedTrailers(received: Fields): Fields {
+  return clientsOwn(received).filter((name) => name !== 'host' && dashed(name) !== 'content-length')
+}
+
 export function forwardedHeaders(received: Fields, hop: Hop, via: string): Fields {
-  const kept = withoutHopByHop(received).filter(
-    (name) => !isForwardingHeader(dashed(name)) && !DROPPED.has(dashed(name)),
-  )
+  const kept = clientsOwn(received)
   const added = [...hop.vouched, 'X-Forwarded-For', hop.chain.join(', '), 'X-Forwarded-Proto', hop.scheme]
   if (hop.host !== '') added.push('X-Forwarded-Host', hop.host)
   added.push('X-Real-IP', hop.client, 'Forwarded', formatForwarded(hop), 'Via', via)

@@ -92,6 +92,22 @@ t.test('the answer to such an upload streams, with its trailers, or visibly brea
   t.equal((await post('/a')).status, 200, 'the one connection is free again')
 })
 
+t.test('the trailers of an upload reach the origin, but for those that no header could be', async (t) => {
+  const plain = await scenario(t)
+  const secure = await secureScenario(t)
+  for (const { origin } of [plain, secure])
+    origin.answers((request, { req }) => ({ body: `${request.body} ${req.rawTrailers}` }))
+
+  const lines = ['Transfer-Encoding: chunked', 'Trailer: x-sum', 'Connection: close']
+  const trailers = 'x-sum: 7\r\nX-Forwarded-For: 10.0.0.1\r\nX_Original_URL: /b\r\nHost: other.test\r\n'
+  t.match(await plain.raw(`${head(PUT, ...lines)}2\r\nok\r\n0\r\n${trailers}\r\n`), /\r\n\r\nok x-sum,7$/)
+  t.has(plain.origin.last.headers, { trailer: 'x-sum', expect: undefined })
+
+  const upload = secure.stream('/a', { ':method': 'PUT', trailer: 'x-sum' }, { waitForTrailers: true })
+  upload.once('wantTrailers', () => upload.sendTrailers({ 'x-sum': '7', 'x-real-ip': '10.0.0.1' }))
+  t.equal(await text(upload.end('ok')), 'ok x-sum,7', 'over HTTP/2 too')
+})
+
 t.test('a client that is still uploading gets the answer that ends its connection', async (t) => {
   const { server } = await against(t, (socket) => socket.write(REFUSAL))
   for (const line of [EXPECT, 'Connection: close']) {

@@ -2,7 +2,7 @@ import { type ServerResponse, STATUS_CODES } from 'node:http'
 import type { Socket } from 'node:net'
 import { finished, type Readable } from 'node:stream'
 import type { Reply } from '../../engine/reply.js'
-import { Fields } from '../../http/fields.js'
+import { Fields, pairsOf } from '../../http/fields.js'
 import { formatHead } from '../../http/head.js'
 import { discard, EMPTY_BODY, type ResponseHead } from '../../http/message.js'
 import type { Cancellation } from '../../origin/origin.js'
@@ -118,8 +118,4 @@ function hasName(lines: readonly string[], name: string): boolean {
     if (other.length === name.length && other.toLowerCase() === name) return true
   }
   return false
-}
-
-export function pairsOf(lines: readonly string[]): [string, string][] {
-  return lines.flatMap((name, at): [string, string][] => (at % 2 === 0 ? [[name, lines[at + 1] as string]] : []))
 }

@@ -57,6 +57,7 @@ function http2Body(incoming: Http2ServerRequest): Readable | undefined {
     },
   })
   body.on('error', () => {})
+  incoming.stream.once('trailers', () => Object.assign(body, { rawTrailers: incoming.rawTrailers }))
   incoming.once('aborted', () => body.destroy(new Error('The client reset the stream.')))
   return body
 }

@@ -1,16 +1,24 @@
 import { request as httpRequest, type IncomingMessage } from 'node:http'
 import type { Socket } from 'node:net'
 import type { Readable } from 'node:stream'
+import { type Fields, pairsOf } from '../http/fields.js'
 import type { OriginRequest } from './origin.js'
 import { LARGEST_RESPONSE_HEAD } from './response-head.js'
 
-/** A request whose body may not start until the origin has asked for it. */
-export interface ExpectingRequest extends OriginRequest {
+/** An upload that undici cannot send: it refuses `Expect`, holds a head back until its body starts, and has no trailers. */
+export interface DirectUpload extends OriginRequest {
   body: Readable
+  /** Whether its client is waiting for `100 Continue`. */
+  expectsContinue: boolean
+  /** Called once the body has ended. */
+  trailers(): Fields
 }
 
+/** Only a chunked body can have trailers. */
+export const announcesTrailers = (headers: Fields): boolean => headers.has('trailer') && !headers.has('content-length')
+
 /** The calls of an undici handler, and one for `100 Continue`. */
-export interface ExpectingHandler {
+export interface UploadHandler {
   onContinue(): void
   onHeaders(status: number, lines: string[], resume: () => void, reason: string): void
   /** False holds the rest back, until `resume`. */
@@ -19,17 +27,13 @@ export interface ExpectingHandler {
   onError(error: Error): void
 }
 
-/**
- * Sends a request with `Expect: 100-continue` on a connected socket, and closes that at the end of the response.
- * This takes `node:http`: undici refuses the header, and sends no head before the first byte of the body.
- */
-export function sendExpecting(socket: Socket, request: ExpectingRequest, handler: ExpectingHandler): void {
+/** Sends it through `node:http` on a connected socket, and closes that at the end of the response. */
+export function sendDirectly(socket: Socket, request: DirectUpload, handler: UploadHandler): void {
   const { method, target, headers, body } = request
   const length = headers.get('content-length')
   // Node.js throws at `Trailer` beside a length, and recodes a file name that follows one. So the length goes last.
-  const { lines } = headers
-    .with('trailer', undefined)
-    .with('Expect', '100-continue')
+  const { lines } = (length === undefined ? headers : headers.with('trailer', undefined))
+    .with('Expect', request.expectsContinue ? '100-continue' : undefined)
     .with(length === undefined ? 'Transfer-Encoding' : 'Content-Length', length ?? 'chunked')
   // The head is sent at once, in the socket's default encoding.
   socket.setDefaultEncoding('latin1')
@@ -69,5 +73,13 @@ export function sendExpecting(socket: Socket, request: ExpectingRequest, handler
       handler.onComplete(incoming.rawTrailers)
     })
   })
-  body.pipe(outgoing)
+  body.pipe(outgoing, { end: false })
+  body.once('end', () => {
+    try {
+      outgoing.addTrailers(pairsOf(request.trailers().lines))
+      outgoing.end()
+    } catch (error) {
+      outgoing.destroy(error as Error)
+    }
+  })
 }
