@@ -1,12 +1,17 @@
 import { isLoopback } from '../http/address.js'
 import { Pattern } from '../http/pattern.js'
 import type { ListenAddress } from './endpoints.js'
+import { onceEach } from './once-each.js'
 import type { KeyPath, Problem } from './problems.js'
 import type { CacheConfig } from './schema-cache.js'
 import type { RuleConfig } from './schema-rule.js'
 import { suggest } from './spelling.js'
 
 const PLACEHOLDER = /\{([^{}]+)\}/g
+
+const placeholdersIn = onceEach(
+  (tags: string[]) => new Set(tags.flatMap((tag) => [...tag.matchAll(PLACEHOLDER)].map(([, name = '']) => name))),
+)
 
 /** A `use` or `cache` that names nothing. */
 export function checkName(name: string | undefined, known: object, kind: string, path: KeyPath): Problem[] {
@@ -17,7 +22,7 @@ export function checkName(name: string | undefined, known: object, kind: string,
 /** Each `{name}` in the tags of a merged rule needs a `:name` in each of its paths. */
 export function checkTags({ tags, path: patterns }: RuleConfig, at: KeyPath): Problem[] {
   if (typeof tags === 'function') return []
-  for (const [, name = ''] of tags.flatMap((tag) => [...tag.matchAll(PLACEHOLDER)])) {
+  for (const name of placeholdersIn(tags)) {
     if (patterns?.every((pattern) => new Pattern(pattern, 'path').names.includes(name))) continue
     const where = patterns && patterns.length > 1 ? 'every path' : 'the "path"'
     return [{ path: [...at, 'tags'], message: `{${name}} in a tag needs a :${name} segment in ${where} of its rule` }]

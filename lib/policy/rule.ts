@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto'
 import type { OriginConfig, RuleConfig } from '../config/config.js'
+import { onceEach } from '../config/once-each.js'
 import { Pattern } from '../http/pattern.js'
 import { foldCase } from '../http/percent.js'
 import { canonicalHost } from '../http/target.js'
@@ -32,6 +33,13 @@ export class NameList {
     return this.#exact.has(folded) || this.#patterns.some((pattern) => pattern.test(folded))
   }
 }
+
+const nameList = onceEach((sources: readonly string[]) => new NameList(sources))
+const NO_NAMES: readonly string[] = []
+
+const withUsualCredentials = onceEach((names: readonly string[]) =>
+  names.length === 0 ? USUAL_CREDENTIAL_HEADERS : new Set([...CREDENTIAL_HEADERS, ...names.map(dashed)]),
+)
 
 /** A name is a label of metrics and a field of the log, so a long list is cut. */
 const firstFew = (patterns: readonly string[]) => patterns.slice(0, 3).join(',') + (patterns.length > 3 ? ',…' : '')
@@ -74,15 +82,12 @@ export class Rule {
     }))
     const literal = !host?.some((source) => source.includes('*'))
     this.hostNames = literal ? this.#hosts?.map(({ pattern }) => hostName(pattern.prefix)) : undefined
-    this.credentialHeaders =
-      credentialHeaders.length === 0
-        ? USUAL_CREDENTIAL_HEADERS
-        : new Set([...CREDENTIAL_HEADERS, ...credentialHeaders.map(dashed)])
-    const { key, bypass } = typeof cookies === 'object' ? cookies : { key: [], bypass: [] }
-    this.cookies = cookies && { key: new NameList(key), bypass: new NameList(bypass) }
+    this.credentialHeaders = withUsualCredentials(credentialHeaders)
+    const { key, bypass } = typeof cookies === 'object' ? cookies : { key: NO_NAMES, bypass: NO_NAMES }
+    this.cookies = cookies && { key: nameList(key), bypass: nameList(bypass) }
     this.query = query && {
-      ignore: new NameList(query.ignore),
-      only: query.only && new NameList(query.only),
+      ignore: nameList(query.ignore),
+      only: query.only && nameList(query.only),
       sort: query.sort,
     }
   }
@@ -105,18 +110,36 @@ export class Rule {
 
 /**
  * Of the shared origin, only what changes its answers counts: adding a server to the list must not empty the cache.
- * Keys are sorted, and settings left at "nothing" are skipped, so that a release with new settings keeps the value.
+ * What is hashed is the JSON of `[settings, source]`, a setting at a time, so that inherited ones are written out once.
  */
 function fingerprint(settings: RuleConfig, shared: OriginConfig | undefined): string {
   const { origin, ...rest } = settings
   const source = origin
     ? [origin.urls, origin.socketPath, origin.hostHeader]
     : [[...new Set(shared?.urls.map((url) => new URL(url).pathname))], shared?.hostHeader]
-  const text = JSON.stringify([rest, source], (_name, value: unknown) => {
-    if (typeof value === 'function') return String(value)
-    if (typeof value !== 'object' || value === null || Array.isArray(value)) return value
-    const set = Object.entries(value).filter(([, setting]) => setting !== false)
-    return Object.fromEntries(set.sort(([a], [b]) => (a < b ? -1 : 1)))
-  })
-  return createHash('sha256').update(text).digest('base64url').slice(0, 16)
+  const hash = createHash('sha256').update('[{')
+  for (const [at, [name, value]] of statedInOrder(rest).entries()) {
+    hash.update(`${at === 0 ? '' : ','}"${name}":`).update(isObject(value) ? sharedJson(value) : stableJson(value))
+  }
+  return hash
+    .update(`},${stableJson(source)}]`)
+    .digest('base64url')
+    .slice(0, 16)
 }
+
+const isObject = (value: unknown): value is object => typeof value === 'object' && value !== null
+
+/** Keys are sorted, and settings left at "nothing" are skipped, so that a release with new settings keeps the value. */
+function statedInOrder(settings: object): [string, unknown][] {
+  const stated = Object.entries(settings).filter(([, value]) => value !== false && value !== undefined)
+  return stated.sort(([a], [b]) => (a < b ? -1 : 1))
+}
+
+function stableJson(setting: unknown): string {
+  return JSON.stringify(setting, (_name, value: unknown) => {
+    if (typeof value === 'function') return String(value)
+    return isObject(value) && !Array.isArray(value) ? Object.fromEntries(statedInOrder(value)) : value
+  })
+}
+
+const sharedJson = onceEach<object, string>(stableJson)
