@@ -3,7 +3,7 @@ import { join } from 'node:path'
 import { gzipSync } from 'node:zlib'
 import t from 'tap'
 import { collectUrls } from '#lib/cli/warm/collect.js'
-import { createFolder, startCommand } from '../support/command.js'
+import { createFolder, runCommand, startCommand } from '../support/command.js'
 import { startOrigin } from '../support/origin.js'
 
 const xml = (root, item, urls) =>
@@ -79,6 +79,27 @@ t.test('what is no list, or is past a limit, is refused by name', async (t) => {
     [index('/a.xml'), /middleware/],
   ]
   for (const [content, message] of refusals) await t.rejects(collect(t, content), { code: 'usage', message })
+})
+
+t.test('a sitemap of many chunks is read whole', async (t) => {
+  const paths = Array.from({ length: 20_000 }, (_, number) => `/${'🥫'.repeat(number % 23)}?a&b=${number}`)
+  const content = sitemap(...paths.map((path) => path.replace('&', '&amp;')))
+  const { urls } = await collect(t, content.replace('<url>', `<!--${'x'.repeat(500_000)}--><url>`))
+  t.ok(urls.join() === paths.join())
+})
+
+t.test('huge markup in a sitemap costs little memory', async (t) => {
+  const admin = await startOrigin(t)
+  const huge = 'x'.repeat(8 * 1024 * 1024)
+  const attributes = Array.from({ length: 100 }, (_, number) => `a${number}="${huge.slice(0, 80_000)}"`).join(' ')
+  const cases = [
+    [`<urlset>\n<url a="${huge}"/></urlset>`, /limit for one name, attribute or comment is 1MB.* line 2 /],
+    [`<urlset ${attributes}><url><loc><![CDATA[/${huge}]]></loc></url></urlset>`, /longer than 8,192/],
+  ]
+  for (const [list, stderr] of cases) {
+    const options = { cwd: createFolder(t, { list }), env: { NODE_OPTIONS: '--max-old-space-size=160' } }
+    t.match(await runCommand(t, ['warm', 'list', '--admin', admin.url], options), { code: 2, stderr })
+  }
 })
 
 t.test('indexes that never end are cut off', async (t) => {

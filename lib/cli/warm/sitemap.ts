@@ -4,6 +4,12 @@ import type { Listing } from './listing.js'
 
 const ROOTS = ['urlset', 'sitemapindex']
 const DEEPEST_NESTING = 32
+/** sax builds a name, an attribute or a comment at some 40 bytes a character, and checks its length only between writes. */
+const CHUNK = 64 * 1024
+const LONGEST_MARKUP = 1024 * 1024
+
+// Its own limit, 64KB, would refuse a sitemap with a few hundred pages commented out.
+Object.assign(sax, { MAX_BUFFER_LENGTH: LONGEST_MARKUP })
 
 /** Reads a sitemap or a sitemap index (sitemaps.org). Entities that the file declares are never expanded. */
 export function readSitemap(xml: string, listing: Listing): void {
@@ -23,8 +29,11 @@ export function readSitemap(xml: string, listing: Listing): void {
     hasRoot = true
     location = ''
   }
+  // None is needed, and sax would keep them all until their element ends.
+  parser.onattribute = ({ name }) => delete parser.tag.attributes[name]
   parser.ontext = parser.oncdata = (text) => {
-    if (isInLocation()) location += text
+    // What is cut off here is still far too long to pass for a URL.
+    if (isInLocation() && location.length < CHUNK) location += location === '' ? text.trimStart() : text
   }
   parser.onclosetag = () => {
     if (isInLocation() && open[1] === 'url') listing.addUrl(location.trim(), parser.line + 1)
@@ -33,9 +42,14 @@ export function readSitemap(xml: string, listing: Listing): void {
   }
   parser.onerror = ({ message }) => {
     const [problem = ''] = message.split('\n')
+    if (problem.startsWith('Max buffer length')) {
+      const limit = 'the limit for one name, attribute or comment is 1MB'
+      throw new LarderError('usage', `${limit}, and the one at line ${parser.line + 1} is longer`)
+    }
     const advice = /entity/i.test(problem) ? '. In XML, & is written &amp;' : ''
     throw new LarderError('usage', `line ${parser.line + 1} is not valid XML: ${problem.replace(/\.$/, '')}${advice}`)
   }
-  parser.write(xml).close()
+  for (let at = 0; at < xml.length; at += CHUNK) parser.write(xml.slice(at, at + CHUNK))
+  parser.close()
   if (!hasRoot) throw new LarderError('usage', 'this is not a sitemap or a list of URLs')
 }
