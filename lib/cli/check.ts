@@ -8,19 +8,16 @@ import { describeReadError } from '../config/read-text.js'
 import { findShadowedRules } from '../policy/shadowing.js'
 import { readCertificate } from '../server/certificate.js'
 import { counted } from './format.js'
-import { complain, print, printJson, styled } from './output.js'
-
-const WARNINGS_SHOWN = 20
+import { print, printJson, styled, warnOf } from './output.js'
 
 export function check({ config: name, json, ...flags }: ConfigFlags & { config?: string; json?: boolean }): void {
-  const { config, file } = loadConfig({ file: name, flags })
+  const { config, file, warnings: ofSettings } = loadConfig({ file: name, flags })
   const unreadable = findUnreadableFiles(config)
   if (unreadable.length > 0) throw new LarderError('config', unreadable.join('\n'))
   readCertificate(config)
 
-  const warnings = findShadowedRules(config.rules)
-  for (const warning of warnings.slice(0, WARNINGS_SHOWN)) complain('warning', warning)
-  if (warnings.length > WARNINGS_SHOWN) complain('warning', '…and more')
+  const warnings = [...ofSettings, ...findShadowedRules(config.rules)]
+  warnOf(warnings)
   if (json) {
     printJson(describeConfig(config))
     return

@@ -56,3 +56,8 @@ export function printField(label: string, text: Text | undefined): void {
   const painted = (lines ?? []).map((line) => paint(text, process.stdout, line))
   process.stdout.write(`${paint(styled('dim', margin))}${painted.join(`\n${' '.repeat(margin.length)}`)}\n`)
 }
+
+export function warnOf(warnings: readonly string[], mostShown = 20): void {
+  for (const warning of warnings.slice(0, mostShown)) complain('warning', warning)
+  if (warnings.length > mostShown) complain('warning', '…and more')
+}

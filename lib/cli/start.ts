@@ -1,6 +1,9 @@
 import { type ConfigFlags, loadConfig } from '../config/load.js'
 import { runServer } from '../server/run.js'
+import { warnOf } from './output.js'
 
 export async function start({ config: name, ...flags }: ConfigFlags & { config?: string }): Promise<void> {
-  await runServer({ ...loadConfig({ file: name, flags }), flags })
+  const { config, file, warnings } = loadConfig({ file: name, flags })
+  warnOf(warnings)
+  await runServer({ config, file, flags })
 }

@@ -2,7 +2,7 @@ import type { WarmReport, WarmResult } from '../admin/types.js'
 import { LarderError } from '../config/error.js'
 import { AdminClient, type ClientOptions } from './admin-client.js'
 import { counted, formatNumber, formatSeconds } from './format.js'
-import { complain, print, printField, printJson, styled } from './output.js'
+import { print, printField, printJson, styled, warnOf } from './output.js'
 import { collectUrls } from './warm/collect.js'
 import { Progress } from './warm/progress.js'
 
@@ -17,10 +17,7 @@ export async function warm(source: string, options: ClientOptions): Promise<void
   const admin = await AdminClient.find(options)
   const progress = new Progress()
   const { urls, skipped, unread } = await collectUrls(source, admin, progress).finally(() => progress.clear())
-  for (const problems of [skipped, unread]) {
-    for (const problem of problems.slice(0, WARNINGS_SHOWN)) complain('warning', problem)
-    if (problems.length > WARNINGS_SHOWN) complain('warning', '…and more')
-  }
+  for (const problems of [skipped, unread]) warnOf(problems, WARNINGS_SHOWN)
   if (urls.length === 0) {
     throw new LarderError(unread.length > 0 ? 'runtime' : 'usage', `Found no URL or path to warm in ${source}.`)
   }

@@ -1,6 +1,7 @@
 import { resolve } from 'node:path'
 import type * as z from 'zod'
 import { checkAdmin, checkDisks, checkName, checkTags } from './cross-checks.js'
+import { checkAuthorities, checkBypass, checkSizes } from './no-effect.js'
 import {
   type ConfigSource,
   configError,
@@ -39,6 +40,8 @@ export interface ResolveOptions {
   source?: ConfigSource
   /** The admin address is one to call, not one to listen on, so any address will do. */
   remoteAdmin?: boolean
+  /** Hears of what is probably a mistake, but may be meant. */
+  onWarning?: (warning: Problem) => void
 }
 
 /** Checks a config and fills in its defaults. Throws a `LarderError` that lists what is wrong. */
@@ -54,9 +57,8 @@ export function resolveConfig(input: unknown, options: ResolveOptions = {}): Con
 
   if (written.tls) written.tls = { cert: resolve(baseDir, written.tls.cert), key: resolve(baseDir, written.tls.key) }
   for (const { disk } of Object.values(caches)) if (disk) disk.path = resolve(baseDir, disk.path)
-  for (const { origin } of [written, written.defaults, ...Object.values(written.templates), ...written.rules]) {
-    anchorOrigin(origin, baseDir)
-  }
+  const origins = originsOf(written)
+  for (const { origin } of origins) anchorOrigin(origin, baseDir)
 
   const config: Config = { ...written, caches, defaults: { ...BUILT_IN, ...stated(written.defaults) }, rules: [] }
   const problems = [
@@ -66,8 +68,22 @@ export function resolveConfig(input: unknown, options: ResolveOptions = {}): Con
     ...checkTags(config.defaults, ['defaults']),
     ...templates.flatMap(([name, { cache }]) => checkName(cache, caches, 'cache', ['templates', name, 'cache'])),
   ]
-  config.rules = written.rules.map((rule, index) => mergeRule(rule, config, ['rules', index], problems))
+  const warnings = checkSizes(caches, config.workers)
+  for (const { origin, at } of origins) {
+    for (const problem of checkAuthorities(origin, at)) {
+      // One file may serve for https in production and for http elsewhere.
+      if (['url', 'urls'].some((key) => source.varies?.([...at, key]))) warnings.push(problem)
+      else problems.push(problem)
+    }
+  }
+  config.rules = written.rules.map((own, index) => {
+    const rule = mergeRule(own, config, ['rules', index], problems)
+    // Not an error: adding "bypass" to a rule is how its caching is turned off in a hurry.
+    warnings.push(...checkBypass(own, rule, ['rules', index]))
+    return rule
+  })
   if (problems.length > 0) throw configError(problems, source)
+  for (const warning of warnings) options.onWarning?.(warning)
   return config
 }
 
@@ -106,6 +122,16 @@ function mergeRule(written: z.output<typeof ruleSchema>, config: Config, at: Key
 /** A key that code sets to `undefined` says nothing, so it must not hide the setting beneath it. */
 function stated<Settings extends RuleSettings>(settings: Settings): Settings {
   return Object.fromEntries(Object.entries(settings).filter(([, value]) => value !== undefined)) as Settings
+}
+
+/** Each place where an origin may be written. */
+function originsOf({ origin, defaults, templates, rules }: z.output<typeof configSchema>) {
+  return [
+    { origin, at: ['origin'] },
+    { origin: defaults.origin, at: ['defaults', 'origin'] },
+    ...Object.entries(templates).map(([name, { origin }]) => ({ origin, at: ['templates', name, 'origin'] })),
+    ...rules.map(({ origin }, index) => ({ origin, at: ['rules', index, 'origin'] })),
+  ]
 }
 
 function anchorOrigin(origin: OriginConfig | undefined, baseDir: string): void {

@@ -3,7 +3,15 @@ import { dirname, resolve } from 'node:path'
 import { type Config, resolveConfig, resolveRule } from './config.js'
 import { type ConfigDocument, parseDocument } from './document.js'
 import { LarderError } from './error.js'
-import { type ConfigSource, configError, formatPath, type KeyPath, type Problem, valueAt } from './problems.js'
+import {
+  type ConfigSource,
+  configError,
+  describeProblem,
+  formatPath,
+  type KeyPath,
+  type Problem,
+  valueAt,
+} from './problems.js'
 import { decodeText, describeReadError, readUpTo } from './read-text.js'
 import { type Environment, expandVariables } from './variables.js'
 
@@ -26,6 +34,14 @@ export interface LoadOptions {
   cwd?: string
 }
 
+export interface LoadedConfig {
+  config: Config
+  /** Absolute. */
+  file: string | undefined
+  /** A line for each setting that is accepted, but is probably a mistake. */
+  warnings: string[]
+}
+
 /** A setting that comes from a flag or the environment, and so wins over the file. */
 interface Override {
   name: string
@@ -38,9 +54,9 @@ type Settings = Record<string, unknown>
 const isSettings = (value: unknown): value is Settings =>
   typeof value === 'object' && value !== null && !Array.isArray(value)
 
-/** The config of a command: the file, with flags and the environment on top. The returned `file` is absolute. */
-export function loadConfig(options: LoadOptions = {}): { config: Config; file: string | undefined } {
-  const { config, file, source } = load(options, false)
+/** The config of a command: the file, with flags and the environment on top. */
+export function loadConfig(options: LoadOptions = {}): LoadedConfig {
+  const { config, file, warnings, source } = load(options, false)
   const ttl = options.flags?.ttl
   if (ttl !== undefined) {
     config.rules.push(resolveRule({ path: '/*', ttl }, config, { locate: () => '--ttl', written: () => ttl }))
@@ -51,7 +67,7 @@ export function loadConfig(options: LoadOptions = {}): { config: Config; file: s
       : `There is no origin to cache, and no ${DEFAULT_CONFIG_FILE} here. Pass --origin http://127.0.0.1:3000 with the address of your server, or run \`larder init\``
     throw new LarderError('config', message)
   }
-  return { config, file }
+  return { config, file, warnings }
 }
 
 /** For a command that calls the admin API. The rest of the file may need variables that only the server has. */
@@ -59,7 +75,7 @@ export function loadAdminSettings(options: Omit<LoadOptions, 'flags'> = {}): Con
   return load(options, true).config.admin
 }
 
-function load(options: LoadOptions, adminOnly: boolean): { config: Config; file?: string; source: ConfigSource } {
+function load(options: LoadOptions, adminOnly: boolean): LoadedConfig & { source: ConfigSource } {
   const { flags = {}, env = process.env, cwd = process.cwd() } = options
   const name = options.file ?? DEFAULT_CONFIG_FILE
   const path = resolve(cwd, name)
@@ -74,8 +90,10 @@ function load(options: LoadOptions, adminOnly: boolean): { config: Config; file?
   if (problems.length > 0) throw configError(problems, source)
   for (const { path, value } of overrides) put(input as Settings, path, value)
 
-  const config = resolveConfig(input, { baseDir: dirname(path), source, remoteAdmin: adminOnly })
-  return { config, file: document && path, source }
+  const warnings: string[] = []
+  const onWarning = (warning: Problem) => warnings.push(describeProblem(warning, source))
+  const config = resolveConfig(input, { baseDir: dirname(path), source, remoteAdmin: adminOnly, onWarning })
+  return { config, file: document && path, warnings, source }
 }
 
 /** A dangling link counts, so that a config which failed to mount is an error and not a start without rules. */
@@ -135,5 +153,6 @@ function describeSource(name: string, document: ConfigDocument | undefined, over
   return {
     locate: (path) => overrideAt(path)?.name ?? inFile(path),
     written: (path) => overrideAt(path)?.value ?? valueAt(document?.value, path),
+    varies: (path) => overrideAt(path) !== undefined || String(valueAt(document?.value, path)).includes('${'),
   }
 }

@@ -20,6 +20,8 @@ export interface ConfigSource {
   locate(path: KeyPath): string
   /** The value as its author wrote it, before any variable was expanded. */
   written(path: KeyPath): unknown
+  /** Whether a flag or a variable has a part in the value, so that another run may give another. */
+  varies?(path: KeyPath): boolean
 }
 
 export const MOST_SHOWN = 10
@@ -42,12 +44,14 @@ export function valueAt(root: unknown, path: KeyPath): unknown {
 
 /** One error for all the problems, a line each. */
 export function configError(problems: Problem[], source: ConfigSource): LarderError {
-  const lines = problems.slice(0, MOST_SHOWN).map(({ path, message, quote, hint }) => {
-    const found = quote ? quoteValue(path, source.written(path)) : ''
-    return `${source.locate(path)}: ${message}${found}${hint ? `. ${hint()}` : ''}`
-  })
+  const lines = problems.slice(0, MOST_SHOWN).map((problem) => describeProblem(problem, source))
   if (problems.length > MOST_SHOWN) lines.push('…and more')
   return new LarderError('config', [...new Set(lines)].join('\n'))
+}
+
+export function describeProblem({ path, message, quote, hint }: Problem, source: ConfigSource): string {
+  const found = quote ? quoteValue(path, source.written(path)) : ''
+  return `${source.locate(path)}: ${message}${found}${hint ? `. ${hint()}` : ''}`
 }
 
 function quoteValue(path: KeyPath, value: unknown): string {

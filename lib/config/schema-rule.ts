@@ -34,6 +34,8 @@ export interface RuleResponse {
 export type StatusTtl = Record<string, number>
 
 export const STATUSES_OF_A_SINGLE_TTL = [200, 203, 204, 301, 308]
+/** Answers to one request's conditions, range or rate (RFC 6585), not to everyone's. */
+export const NEVER_STORED: ReadonlySet<number> = new Set([206, 304, 412, 416, 428, 429, 431, 511])
 const A_TTL = `${A_DURATION}, or durations by status, such as { "200": "1h", "404": "5m" }`
 
 /** What holds where neither a rule, its template nor `defaults` says otherwise. */
@@ -57,7 +59,15 @@ const singleTtl = duration
 const status = z
   .string()
   .regex(/^(?:[2-5](?:\d\d|xx)|default)$/, expected('a status such as "200", "4xx" or "default"'))
-const ttlByStatus = recordOf(status, duration).meta({ title: 'durations by status' })
+const ttlByStatus = recordOf(status, duration)
+  .superRefine((lifetimes, context) => {
+    for (const status of NEVER_STORED) {
+      if (!lifetimes[status]) continue
+      const message = `a ${status} answers one request alone and is never stored, so it can have no lifetime`
+      context.addIssue({ code: 'custom', path: [String(status)], message })
+    }
+  })
+  .meta({ title: 'durations by status' })
 
 const headerNames = listOf(
   text

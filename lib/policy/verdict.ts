@@ -1,4 +1,5 @@
 import { STATUS_CODES } from 'node:http'
+import { NEVER_STORED } from '../config/schema-rule.js'
 import { type Directives, parseSeconds } from '../http/cache-control.js'
 import { mediaType } from '../http/fields.js'
 import { tokenList } from '../http/list.js'
@@ -39,8 +40,6 @@ export interface Storable {
   unreusable: Reason | undefined
 }
 
-/** Answers to one request's conditions, range or rate (RFC 6585), not to everyone's. */
-const NEVER_STORED = new Set([206, 304, 412, 416, 428, 429, 431, 511])
 const DEFAULT_STALE_IF_ERROR = 3_600_000
 /** How long past its lifetime an entry is kept for the sake of its validators. */
 const KEPT_FOR_REVALIDATION = 3_600_000

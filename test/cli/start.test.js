@@ -20,6 +20,13 @@ t.test('start serves from the config in its folder, and exits 0 on SIGTERM', asy
   t.equal((await stop()).code, 0)
 })
 
+t.test('start warns of a memory that holds nothing, and serves', async (t) => {
+  const origin = await startOrigin(t)
+  const { get, stop } = await startCommand(t, { origin: origin.url, caches: { default: { memory: 256 } } })
+  t.equal((await get('/a')).status, 200)
+  t.match((await stop()).stderr, /^warning: proxy\.config\.json:5: caches\.default\.memory: .*"256MB"\n/)
+})
+
 t.test('flags alone are enough, and SIGINT exits 0', async (t) => {
   const origin = await startOrigin(t, { answer: { headers: {} } })
   const [listen, admin] = (await freePorts(2)).map((port) => `127.0.0.1:${port}`)

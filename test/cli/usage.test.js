@@ -62,6 +62,12 @@ t.test('check', async (t) => {
   })
   t.match(await check({}, '--origin', 'a', '--ttl', '1m'), { code: 0, stdout: /1 rule/ }, 'takes the flags of start')
 
+  t.match(await check({ origin: 'a', caches: { default: { memory: 256 } }, rules: [{ bypass: true, ttl: 5 }] }), {
+    code: 0,
+    stdout: /2 warnings/,
+    stderr: /^warning: .*caches\.default\.memory: .*"256MB"\nwarning: .*rules\[0\]\.ttl: .*\n$/,
+  })
+
   const hidden = { origin: 'a', admin: { token: 'hunter2' }, rules: [{ path: '/*', ttl: '1m' }, { path: '/a' }] }
   const { code, stdout, stderr } = await check(hidden, '--json')
   t.equal(code, 0)

@@ -142,6 +142,62 @@ t.test('a mistake has its file, line and key', async (t) => {
   for (const [content, message] of cases) t.match(failure(content), `proxy.config.json${message}`)
 })
 
+const warningsOf = (config, options) => {
+  const cwd = newFolder()
+  writeFileSync(join(cwd, 'proxy.config.json'), JSON.stringify({ origin: 'a', ...config }, null, 2))
+  return loadConfig({ cwd, env: {}, ...options }).warnings
+}
+const warnedKeys = (config, options) => warningsOf(config, options).map((warning) => warning.split(': ')[1])
+
+t.test('a lifetime for a status that is never stored is refused', async (t) => {
+  for (const status of [100, '1xx', 206, 304, 412, 416, 428, 429, 431, 511]) {
+    for (const key of ['ttl', 'fallbackTtl']) {
+      const message = failure({ origin: 'a', defaults: { [key]: { [status]: '1m' } } })
+      t.match(message, new RegExp(`^proxy.config.json:5: defaults.${key}.${status}: .*(?:never stored|a status).*$`))
+    }
+  }
+  t.same(warningsOf({ rules: [{ ttl: { 429: 0, '4xx': 5, default: 5 } }] }), [])
+})
+
+t.test('ca needs an https origin, unless another run may have one', async (t) => {
+  const origin = { url: 'app.test:8443', ca: 'ca.pem' }
+  t.match(failure({ origin }), /^proxy\.config\.json:4: origin\.ca: does nothing.*https:\/\//)
+  t.match(failure({ origin: { socketPath: 'app.sock', ca: '${CA:-ca.pem}' } }), /origin\.ca: does nothing/)
+  t.match(
+    failure({ origin: 'a', defaults: { origin }, templates: { old: { origin } }, rules: [{ origin }] }),
+    /defaults\.origin\.ca: .*\n.*templates\.old\.origin\.ca: .*\n.*rules\[0\]\.origin\.ca: /,
+  )
+  t.same(warningsOf({ origin: { urls: ['a', 'https://b'], ca: 'ca.pem' } }), [])
+  t.same(warnedKeys({ origin: { urls: ['${ORIGIN:-a}'], ca: 'ca.pem' } }), ['origin.ca'])
+  t.same(warnedKeys({ origin: { url: 'https://a', ca: 'ca.pem' } }, { flags: { origin: 'b' } }), ['origin.ca'])
+})
+
+t.test('a setting beside bypass is warned of, unless it acts there or is inherited', async (t) => {
+  t.match(warningsOf({ rules: [{ bypass: true, ttl: 5 }] }), [/^proxy\.config\.json:6: rules\[0\]\.ttl: does nothing/])
+  const keys = warnedKeys({
+    defaults: { cookies: 'strip' },
+    templates: { page: { ttl: 5, esi: true } },
+    rules: [
+      { path: '/a', host: 'a', bypass: true, origin: 'b', use: 'page', compress: false, cache: 'default' },
+      { bypass: false, ttl: 5 },
+      { bypass: true, query: { sort: true }, compress: false },
+    ],
+  })
+  t.same(keys, ['rules[2].query', 'rules[2].compress'])
+})
+
+t.test('a size that was meant as megabytes is warned of', async (t) => {
+  const sized = (cache, workers) => ({ workers, caches: { big: cache } })
+  t.match(warningsOf(sized({ memory: 256 })), [/:5: caches\.big\.memory: .*\(found 256\).*"256MB"$/])
+  t.same(warnedKeys(sized({ maxEntrySize: 16, disk: { path: 'a', size: '10240' } })), [
+    'caches.big.maxEntrySize',
+    'caches.big.disk.size',
+  ])
+  t.same(warningsOf(sized({ memory: '64KB', maxEntrySize: 1024, disk: { path: 'a', size: 1_048_576 } })), [])
+  t.same(warnedKeys(sized({ memory: '64KB' }, 2)), ['caches.big.memory'], 'workers divide the memory')
+  t.notMatch(warningsOf(sized({ memory: '${MEMORY}' }), { env: { MEMORY: '777' } })[0], /777/)
+})
+
 t.test('no message holds a secret', async (t) => {
   const secret = 'hunter2'
   for (const content of [

@@ -1,0 +1,46 @@
+// Settings that are well formed but do nothing where they stand.
+import type { KeyPath, Problem } from './problems.js'
+import type { CacheConfig } from './schema-cache.js'
+import type { OriginConfig } from './schema-origin.js'
+import type { RuleConfig, RuleSettings } from './schema-rule.js'
+
+/** An entry costs over 2KB before its body, so a smaller tier holds a handful at best. */
+const SMALLEST_TIER = 64 * 1024
+const SMALLEST_BODY = 1024
+
+const ACT_UNDER_BYPASS = ['path', 'host', 'use', 'bypass', 'origin', 'esi']
+/** A page is still assembled, within the budget of its cache, and then compressed. */
+const ACT_UNDER_BYPASS_WITH_ESI = [...ACT_UNDER_BYPASS, 'cache', 'compress']
+
+/** `at` is the path of the origin. */
+export function checkAuthorities(origin: OriginConfig | undefined, at: KeyPath): Problem[] {
+  if (origin?.ca === undefined || origin.urls.some((url) => url.startsWith('https:'))) return []
+  const message = 'does nothing, since this origin is reached without TLS. Start its URL with https://, or remove "ca"'
+  return [{ path: [...at, 'ca'], message }]
+}
+
+/** Of the settings that a rule states itself. `merged` is the same rule with what it inherits. */
+export function checkBypass(own: RuleSettings, merged: RuleConfig, at: KeyPath): Problem[] {
+  if (own.bypass !== true) return []
+  const acting = merged.esi ? ACT_UNDER_BYPASS_WITH_ESI : ACT_UNDER_BYPASS
+  return Object.entries(own)
+    .filter(([key, value]) => value !== undefined && !acting.includes(key))
+    .map(([key]) => ({ path: [...at, key], message: 'does nothing in a rule with "bypass": true. Remove one of them' }))
+}
+
+/** Sizes that were most likely meant as megabytes. */
+export function checkSizes(caches: Record<string, CacheConfig>, workers: number): Problem[] {
+  return Object.entries(caches).flatMap(([name, { memory, maxEntrySize, disk }]) => {
+    const tooSmall = (keys: string[], example: string): Problem => ({
+      path: ['caches', name, ...keys],
+      message: 'is so small that next to nothing can be stored',
+      quote: true,
+      hint: () => `A bare number is bytes: give a unit, as in "${example}"`,
+    })
+    const problems: Problem[] = []
+    if (memory / workers < SMALLEST_TIER) problems.push(tooSmall(['memory'], '256MB'))
+    if (maxEntrySize < SMALLEST_BODY) problems.push(tooSmall(['maxEntrySize'], '16MB'))
+    if (disk && disk.size < SMALLEST_TIER) problems.push(tooSmall(['disk', 'size'], '256MB'))
+    return problems
+  })
+}
