@@ -19,6 +19,20 @@ t.test('a 304 renews the entry and updates its headers; the client gets the body
   t.has(hit.headers, { 'x-kept': '1', 'x-updated': '2', age: '0', expires: clock.date(90) })
 })
 
+t.test('a 304 with a shorter Vary does not give one variant to everyone', async (t) => {
+  const { get, origin, clock } = await scenario(t)
+  origin.answers(({ headers }) =>
+    headers['if-none-match']
+      ? { status: 304, headers: { vary: 'Accept-Encoding' } }
+      : { headers: { 'cache-control': 'max-age=60', etag: '"1"', vary: 'Cookie' }, body: headers.cookie },
+  )
+  await get('/a', { cookie: 'user=ann' })
+  clock.advance('2m')
+  const renewed = await get('/a', { cookie: 'user=ann' })
+  t.match(renewed, { text: 'user=ann', cacheStatus: /fwd-status=304/, headers: { vary: 'Accept-Encoding, Cookie' } })
+  t.equal((await get('/a', { cookie: 'user=bob' })).text, 'user=bob')
+})
+
 t.test('a 304 that names another representation renews nothing', async (t) => {
   const { get, origin, clock } = await scenario(t)
   for (const [name, held, named] of [

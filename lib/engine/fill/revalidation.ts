@@ -2,6 +2,7 @@ import { DIGESTS } from '../../http/coding.js'
 import { opaqueTag } from '../../http/etag.js'
 import { Fields } from '../../http/fields.js'
 import type { ResponseHead } from '../../http/message.js'
+import { addToVary } from '../../policy/client-headers.js'
 import type { Credentials } from '../../policy/plan.js'
 import type { Entry } from '../../store/entry.js'
 
@@ -35,7 +36,8 @@ export function confirms(notModified: Fields, entry: Entry): boolean {
 export function updatedHead(entry: Entry, notModified: Fields): ResponseHead {
   const updates = notModified.without(KEPT_AS_STORED)
   const kept = new Fields(entry.originHeaders).without(new Set([...updates.names, ...NEVER_INHERITED]))
-  return { status: entry.status, headers: kept.plus(updates.lines) }
+  // The body was chosen by the stored `Vary`. A 304 often has only the part of it that some outer layer adds.
+  return { status: entry.status, headers: addToVary(kept.plus(updates.lines), entry.vary) }
 }
 
 /** A body that was fetched with credentials stays under their limits, whoever has it confirmed. */
