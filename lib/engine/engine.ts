@@ -201,7 +201,8 @@ export class Engine {
       ((request, inner) => this.respond(request, { client: { gone: client.gone }, originFor, nesting: inner }))
     const shell = (request: Request, again: boolean) =>
       again && !originFor(rule).repeatable ? include(request, nesting) : this.#answer(request, rule, route)
-    return answerPage({ page, rule, nesting, now: this.now, cache: this.cacheFor(rule), shell, respond: include })
+    const cache = this.cacheFor(rule)
+    return answerPage({ page, rule, nesting, now: this.now, cache, gone: client.gone, shell, respond: include })
   }
 
   #count(request: Request, rule: Rule, reply: Pick<Reply, 'status' | 'outcome' | 'saved'>, milliseconds: number): void {

@@ -195,8 +195,16 @@ t.test('whatever holds no markup is served as usual', async (t) => {
   t.match(await get('/plain', { range: 'bytes=2-4' }), { status: 206, text: '234', hit: true })
 })
 
+const MB = 1024 * 1024
+
+/** Whether nothing is held of a fill budget of 32MB. */
+function isAllFree(cache) {
+  const free = cache.reserve(32 * MB, 0)
+  if (free) cache.release(32 * MB)
+  return free
+}
+
 t.test('large pages count against the fill budget until they are read or given up', async (t) => {
-  const MB = 1024 * 1024
   const pages = {
     '/large': html(include('/part').repeat(24)),
     '/broken': html(include('/part').repeat(2) + include('/gone')),
@@ -208,25 +216,39 @@ t.test('large pages count against the fill budget until they are read or given u
   }
   const { get, head, open, engine } = await site(t, pages, { caches: { default: { memory: '32MB' } } })
   const cache = engine.caches.get('default')
-  function isAllFree() {
-    const free = cache.reserve(32 * MB, 0)
-    if (free) cache.release(32 * MB)
-    return free
-  }
 
   const unread = await open('/large')
   t.has(await get('/large'), { status: 503, detail: 'fill-budget' })
   t.equal((await get('/small')).text, 'x')
   t.equal((await buffer(unread)).length, 24 * MB)
-  await until(isAllFree)
+  await until(() => isAllFree(cache))
 
   ;(await open('/large')).destroy()
-  await until(isAllFree)
+  await until(() => isAllFree(cache))
 
   t.equal((await head('/large')).status, 200)
   t.equal((await get('/broken')).status, 502)
   t.equal((await get('/unmarked')).bytes.length, MB)
   t.equal((await get('/oversized')).bytes.length, 17 * MB)
-  await until(isAllFree)
+  await until(() => isAllFree(cache))
   t.notOk(cache.reserve(32 * MB + 1, 0), 'and nothing was given back twice')
+})
+
+t.test('a client that leaves ends an unstorable shell or fragment that is still arriving', async (t) => {
+  const unending = (_request, response) =>
+    void response
+      .writeHead(200, { 'content-type': 'text/html', 'cache-control': 'private' })
+      .write(Buffer.alloc(500_000))
+  const pages = { '/unending': unending, '/page': html(include('/unending')) }
+  const { open, origin, engine } = await site(t, pages, { caches: { default: { memory: '32MB' } } })
+  const cache = engine.caches.get('default')
+  for (const path of ['/unending', '/page']) {
+    const leaving = new AbortController()
+    const response = open(path, {}, { signal: leaving.signal })
+    await until(() => !isAllFree(cache))
+    leaving.abort()
+    await t.rejects(response)
+    await until(() => isAllFree(cache))
+    await origin.last.closed
+  }
 })

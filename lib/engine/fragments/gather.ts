@@ -1,6 +1,7 @@
 import { contentCoding, isKnownCoding } from '../../http/coding.js'
 import type { Fields } from '../../http/fields.js'
 import type { Body } from '../../http/message.js'
+import type { Cancellation } from '../../origin/origin.js'
 import { decodeStream } from '../codec.js'
 
 export interface Gathered {
@@ -9,10 +10,16 @@ export interface Gathered {
   whole: boolean
 }
 
-/** Reads a body for as long as `admit` accepts each chunk's size. `undefined` if the body breaks off. */
-export async function gather(body: Body, admit: (bytes: number) => boolean): Promise<Gathered | undefined> {
+/** Reads a body for as long as `admit` accepts each chunk's size. `undefined` if it breaks off, or its client leaves. */
+export async function gather(
+  body: Body,
+  gone: Cancellation,
+  admit: (bytes: number) => boolean,
+): Promise<Gathered | undefined> {
   if (Buffer.isBuffer(body)) return { chunks: [body], whole: admit(body.length) }
   const chunks: Buffer[] = []
+  const giveUp = () => body.destroy()
+  gone.onCancel(giveUp)
   try {
     for await (const chunk of body.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
       chunks.push(chunk)
@@ -20,6 +27,8 @@ export async function gather(body: Body, admit: (bytes: number) => boolean): Pro
     }
   } catch {
     return undefined
+  } finally {
+    gone.off(giveUp)
   }
   return { chunks, whole: true }
 }

@@ -3,6 +3,7 @@ import type { EsiPart } from '../../http/esi.js'
 import { Fields, mediaType } from '../../http/fields.js'
 import { discard, EMPTY_BODY } from '../../http/message.js'
 import { resolveOnSameHost } from '../../http/target.js'
+import type { Cancellation } from '../../origin/origin.js'
 import type { Request } from '../../policy/request.js'
 import { METHOD_OVERRIDES } from '../../policy/traits.js'
 import type { Reply } from '../reply.js'
@@ -23,6 +24,8 @@ export interface Includer {
   page: Request
   nesting: Nesting
   holding: Holding
+  /** Cancelled when the page's client leaves. */
+  gone: Cancellation
   /** Answers a request as if a client had made it, under its own rule. */
   respond(request: Request, nesting: Nesting): Reply | Promise<Reply>
 }
@@ -51,7 +54,7 @@ export async function fetchInclude(
 /** `refused` is Larder's own doing: another host, a cycle or a limit. It costs the page that include alone. */
 async function fetchFragment(
   reference: string,
-  { page, nesting, holding, respond }: Includer,
+  { page, nesting, holding, gone, respond }: Includer,
 ): Promise<{ bytes: Buffer; head: PartHead } | 'refused' | 'failed'> {
   const target = resolveOnSameHost(reference, page)?.target
   const inner = target === undefined ? undefined : nesting.enter(target)
@@ -62,7 +65,7 @@ async function fetchFragment(
   const headers = new Fields(reply.headers)
   const endless = mediaType(headers) === 'text/event-stream'
   const plain = reply.status < 300 && !endless ? plainBody(reply.body, headers) : undefined
-  const read = plain && (await gather(plain, (bytes) => nesting.takeBytes(bytes) && holding.take(bytes)))
+  const read = plain && (await gather(plain, gone, (bytes) => nesting.takeBytes(bytes) && holding.take(bytes)))
   if (read?.whole) return { bytes: joined(read.chunks), head: { headers, outcome: reply.outcome } }
   discard(plain ?? reply.body)
   return read ? 'refused' : 'failed'

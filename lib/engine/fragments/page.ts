@@ -14,7 +14,7 @@ import { gzip } from '../codec.js'
 import { notModified } from '../delivery/deliver.js'
 import { asDecoded } from '../delivery/forms.js'
 import { isTemplateType, SMALLEST_TO_COMPRESS } from '../fill/draft.js'
-import { ownReply, type Reply } from '../reply.js'
+import { clientGone, ownReply, type Reply } from '../reply.js'
 import { gather, plainBody } from './gather.js'
 import { Holding, joined } from './holding.js'
 import { type Fragment, fetchInclude, type Includer } from './include.js'
@@ -84,13 +84,13 @@ async function assembled(shell: Reply, context: Assembly): Promise<Reply> {
   const plain = shell.fragments !== null && isTemplateType(headers) ? plainBody(shell.body, headers) : undefined
   if (plain === undefined) return shell
 
-  const { holding, cache } = context
+  const { holding, cache, gone } = context
   let room = Math.max(cache.largestBody, LARGEST_UNSTORED_SHELL)
-  const read = await gather(plain, (bytes) => {
+  const read = await gather(plain, gone, (bytes) => {
     room -= bytes
     return room >= 0 && holding.take(bytes)
   })
-  if (read === undefined) return failure(shell, 'The origin did not send the whole page.')
+  if (read === undefined) return failure(shell, context, 'The origin did not send the whole page.')
   if (holding.refused) {
     discard(plain)
     return overBudget(shell)
@@ -112,7 +112,7 @@ async function assemble(shell: Reply, bytes: Buffer, parts: readonly EsiPart[], 
   const admitted = parts.filter((part) => 'src' in part && context.nesting.takeInclude())
   const fetched = await Promise.all(admitted.map((part) => ('src' in part ? fetchInclude(part, context) : undefined)))
   if (context.holding.refused) return overBudget(shell)
-  if (fetched.includes(undefined)) return failure(shell, 'A fragment of the page could not be fetched.')
+  if (fetched.includes(undefined)) return failure(shell, context, 'A fragment of the page could not be fetched.')
 
   const fragments = new Map(admitted.map((part, at) => [part, fetched[at] as Fragment]))
   const page = Buffer.concat(
@@ -147,8 +147,9 @@ async function encoded(
   return { headers: lines, body: holding.asBody([body]) }
 }
 
-function failure({ outcome }: Reply, message: string): Reply {
-  return ownReply(502, message, { forward: outcome.forward ?? 'uri-miss', detail: 'origin-error' })
+function failure({ outcome }: Reply, { gone }: Assembly, message: string): Reply {
+  const forward = outcome.forward ?? 'uri-miss'
+  return gone.cancelled ? clientGone({ forward }) : ownReply(502, message, { forward, detail: 'origin-error' })
 }
 
 /** The shell cannot stream through as other bodies do: its markup is not for clients. */
