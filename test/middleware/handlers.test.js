@@ -290,6 +290,19 @@ for (const [name, build] of Object.entries(WAYS)) {
       t.match(await get('/a'), { hit: false, text: 'undefined undefined undefined' })
     })
 
+    await t.test('a large body that leaves the cache counts until its slow client has gone', async (t) => {
+      const large = Buffer.alloc(15 * 1024 * 1024)
+      const { larder, engine, get, open } = await start(t, (_req, res) => res.end(large))
+      const { memory } = engine.caches.get('default')
+      await get('/a')
+      await until(() => memory.usage.entries === 1)
+      const unread = await open('/a')
+      await larder.purge({ url: '/a' })
+      t.equal(memory.lingering.bytes, large.length)
+      unread.destroy()
+      await until(() => memory.lingering.bytes === 0)
+    })
+
     if (!name.includes('Express')) return
 
     await t.test('sendFile fills the cache though its client leaves', async (t) => {
@@ -314,3 +327,19 @@ for (const [name, build] of Object.entries(WAYS)) {
     })
   })
 }
+
+await t.test('a stale page gives its budget back when a cache further in takes the request over', async (t) => {
+  const MB = 1024 * 1024
+  const { larder, engine, clock } = openLarder(t, { caches: { default: { memory: '8MB' } } })
+  const inner = larder.middleware({ ttl: '1m' })
+  const app = express5()
+    .get('/part', (_req, res) => res.send('part'))
+    .use(larder.middleware({ ttl: '1m', staleWhileRevalidate: '1h', esi: true, compress: false }))
+    .use((req, res, next) => (req.get('x-inner') ? inner(req, res, next) : next()))
+    .use((req, res) => res.send(req.get('x-inner') ?? `<esi:include src="/part"/>${' '.repeat(MB)}`))
+  const { get } = await serve(t, app)
+  t.ok((await get('/page')).stored)
+  clock.advance('2m')
+  t.equal((await get('/page', { 'x-inner': 'from inside' })).text, 'from inside')
+  await t.resolves(until(() => engine.caches.get('default').reserve(8 * MB, 0)))
+})
