@@ -95,6 +95,55 @@ for (const [name, build] of Object.entries(WAYS)) {
       }
     })
 
+    for (const header of ['Cookie', 'Authorization']) {
+      await t.test(`"Vary: ${header}" from ahead keeps a public page from others, after a refresh too`, async (t) => {
+        const vary = (_req, res) => res.appendHeader('Vary', header)
+        const handler = (req, res) =>
+          res.setHeader('Cache-Control', 'public, max-age=60').end(req.headers[header.toLowerCase()] ?? 'anyone')
+        for (const ahead of [(req, res, next) => next(void vary(req, res)), atTheLastMoment(vary)]) {
+          const { get, clock, next } = await start(t, [ahead], handler, { refreshAhead: true })
+          const ann = { [header]: 'user=ann' }
+          t.match(await get('/a', ann), { text: 'user=ann', stored: true })
+          t.equal((await get('/a', { [header]: 'user=bob' })).text, 'user=bob')
+          clock.advance('59s')
+          t.match((await Promise.all([get('/a', ann), next('store')]))[0], { text: 'user=ann', hit: true })
+          t.equal((await get('/a')).text, 'anyone')
+        }
+      })
+    }
+
+    await t.test('the Vary that a rule adds does not make a refresh store a second variant', async (t) => {
+      const rule = { staleWhileRevalidate: '1h', keyHeaders: ['x-user'] }
+      const { get, clock, next, larder } = await start(t, [atTheLastMoment(() => {})], greet, rule)
+      await get('/a')
+      clock.advance('2m')
+      await Promise.all([next('store'), get('/a')])
+      t.same(await larder.purge({ url: '/a' }), { purged: 1 })
+    })
+
+    await t.test('a Vary set ahead with a semicolon for a comma still tells pages apart', async (t) => {
+      const ahead = (_req, res, next) => next(void res.setHeader('Vary', 'X-Other; X-User'))
+      const { get } = await start(t, [ahead], greet)
+      for (const user of ['ann', 'bob']) t.equal((await get('/a', { 'x-user': user })).text, `for ${user}`)
+    })
+
+    await t.test("a refresh that gets a bare 304 keeps all of the handler's Vary", async (t) => {
+      const handler = (req, res) => {
+        if (req.headers['if-none-match']) return res.writeHead(304).end()
+        res.writeHead(200, { ETag: '"1"', Vary: 'Origin, X-Other' }).end(req.headers.origin)
+      }
+      const { get, clock, next } = await start(t, [atTheLastMoment(() => {})], handler, { staleWhileRevalidate: '1h' })
+      await get('/a', { origin: 'https://a.test' })
+      clock.advance('2m')
+      await Promise.all([next('store'), get('/a', { origin: 'https://a.test' })])
+      t.equal((await get('/a', { origin: 'https://b.test' })).text, 'https://b.test')
+    })
+
+    await t.test('a read that goes past the cache for its If-Match says so', async (t) => {
+      const { get } = await start(t, [], greet)
+      t.match(await get('/a', { 'if-match': '"other"' }), { text: 'for anyone', detail: 'precondition' })
+    })
+
     await t.test('a refusal that is set once next() has returned counts', async (t) => {
       const ahead = (_req, res, next) => {
         next()

@@ -58,10 +58,6 @@ export class AppClient implements Recipient {
     return inheritable(this.#outer)
   }
 
-  get hasHooks(): boolean {
-    return this.#outside(() => hasHeaderHooks(this.response))
-  }
-
   /** What the code ahead had set when the request reached the cache. */
   earlyHeaders(): Fields {
     return fieldsOf(this.#outer)

@@ -1,12 +1,12 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
-import type { Fields } from '../../http/fields.js'
+import { Fields } from '../../http/fields.js'
 import { splitList } from '../../http/list.js'
 import { pathOf, queryOf } from '../../http/target.js'
 import { dashed, type Hop } from '../../policy/forwarding.js'
 import { type Gateway, isRejection, type Rejection, type Request, readRequest, Sender } from '../../policy/request.js'
 import { wireRequest } from '../wire/incoming.js'
-import { variesBy } from './outer-headers.js'
+import { keyedByVary } from './outer-headers.js'
 import { readAppHeaders } from './request-headers.js'
 
 /** A request with what Express, Connect, cookie-parser and session middleware add to it. */
@@ -82,7 +82,7 @@ function rewrittenUrl({ url = '/', originalUrl = url, baseUrl = '' }: AppMessage
 function variedAhead(response: ServerResponse, received: Fields): unknown[] | undefined {
   const vary = response.getHeader('vary')
   if (vary === undefined) return undefined
-  const names = variesBy(String(vary)).filter((name) => received.has(name))
+  const names = keyedByVary(new Fields(['Vary', String(vary)])).filter((name) => received.has(name))
   return names.length === 0 ? undefined : names.map((name) => [name, received.get(name)])
 }
 

@@ -1,7 +1,8 @@
 import type { OutgoingHttpHeader, OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import { parseCacheControl } from '../../http/cache-control.js'
 import { Fields } from '../../http/fields.js'
-import { splitList, splitPair, tokenList } from '../../http/list.js'
+import { splitList, splitPair } from '../../http/list.js'
+import { varyNames } from '../../policy/variant.js'
 import type { Refusal } from '../../policy/verdict.js'
 
 /** Headers to which both sides of the cache add. Of any other, the handler's replaces one that was set ahead. */
@@ -13,8 +14,8 @@ export const COMBINED: ReadonlySet<string> = new Set([
   'via',
   'cache-status',
 ])
-/** The cache has terms of its own for these, and CORS middleware varies its headers by `Origin`, not the page. */
-const NOT_KEYED_BY_VARY: ReadonlySet<string> = new Set(['accept-encoding', 'authorization', 'cookie', 'origin'])
+/** These count as the handler gets them, less what a rule strips, so they go in the stored `Vary` and not the key. */
+const MATCHED_AS_FORWARDED = ['authorization', 'cookie']
 const REFUSALS: readonly Refusal[] = ['no-store', 'private', 'no-cache']
 const FOR_SHARED_CACHES = ['public', 's-maxage']
 
@@ -29,12 +30,17 @@ export function refusalsAmong(outer: Fields): Refusal[] {
   const refusals = ['cache-control', 'cdn-cache-control', 'surrogate-control'].flatMap((name) =>
     outer.all(name).flatMap(refusalsIn),
   )
-  return tokenList(outer.get('vary')).includes('*') ? [...refusals, 'no-store'] : refusals
+  return varyNames(outer).includes('*') ? [...refusals, 'no-store'] : refusals
 }
 
-/** The request headers that tell pages apart, by a `Vary` from ahead of the cache. */
-export function variesBy(vary: string | undefined): string[] {
-  return tokenList(vary).filter((name) => name !== '*' && !NOT_KEYED_BY_VARY.has(name))
+/** The request headers that tell pages apart. CORS middleware varies its own headers by `Origin`, not the page. */
+export function variesBy(outer: Fields): string[] {
+  return varyNames(outer).filter((name) => name !== '*' && name !== 'origin')
+}
+
+/** Those of them that go in the key, when they are named before the request reaches the cache. */
+export function keyedByVary(outer: Fields): string[] {
+  return variesBy(outer).filter((name) => !MATCHED_AS_FORWARDED.includes(name))
 }
 
 export function fieldsOf(headers: OutgoingHttpHeaders): Fields {

@@ -33,7 +33,7 @@ export interface Run {
 /** The answer of a handler that is about to run, unless the request meets another cache on its way there. */
 export function answerUnlessReleased(passage: Passage, run: Run): Promise<OriginResponse> {
   const { forwarded, incoming, capture } = run
-  const heed = goesPast(passage, forwarded) ? undefined : heedCodeAhead(passage)
+  const heed = goesPast(passage, forwarded) ? undefined : heedCodeAhead(passage, forwarded)
   return new Promise((resolve, reject) => {
     capture.answer.then((response) => resolve(heed && !passage.superseded ? heed(response) : response)).catch(reject)
     enclosures.set(incoming, {

@@ -1,8 +1,9 @@
 import { Fields } from '../../http/fields.js'
-import type { OriginResponse } from '../../origin/origin.js'
+import type { OriginRequest, OriginResponse } from '../../origin/origin.js'
 import { addToVary } from '../../policy/client-headers.js'
+import type { Rule } from '../../policy/rule.js'
 import type { AppMessage } from '../client/app-request.js'
-import { refusalsAmong, variesBy } from '../client/outer-headers.js'
+import { keyedByVary, refusalsAmong, variesBy } from '../client/outer-headers.js'
 import type { Passage } from './passage.js'
 
 const NO_FIELDS = new Fields([])
@@ -11,7 +12,10 @@ const NO_FIELDS = new Fields([])
  * Call it before the handler runs. It gives a function that adds to the handler's response what the code ahead of the
  * cache says of sharing it. That code may know who is asking, where the cache cannot tell.
  */
-export function heedCodeAhead({ incoming, client, rule }: Passage): (response: OriginResponse) => OriginResponse {
+export function heedCodeAhead(
+  { incoming, client, rule }: Passage,
+  forwarded: OriginRequest,
+): (response: OriginResponse) => OriginResponse {
   const hasSession = 'session' in incoming
   const session = hasSession ? stateOfSession(incoming) : undefined
   return (response) => {
@@ -20,19 +24,24 @@ export function heedCodeAhead({ incoming, client, rule }: Passage): (response: O
     const mayBeStored = status !== 304 && (!headers.has('set-cookie') || rule.settings.ignore.includes('set-cookie'))
     const early = client.earlyHeaders()
     const late = mayBeStored || client.answered ? client.lateHeaders(response) : NO_FIELDS
-    const refusedAhead = refusalsAmong(early.plus(late.lines))
+    const said = early.plus(late.lines)
+    const refusedAhead = refusalsAmong(said)
     // Session middleware renews its cookie on any page, so there it is a change to the session that makes one personal.
     const setsCookie = hasSession
       ? session === undefined || stateOfSession(incoming) !== session
       : late.has('set-cookie')
     if (setsCookie) refusedAhead.push('set-cookie')
-    const keyed = variesBy(early.get('vary'))
-    const varied = variesBy(late.get('vary')).filter((name) => !keyed.includes(name))
-    // The `Vary` of a 304 would replace the stored one, to which hooks may have added.
-    const keepsStoredVary = status === 304 && !client.answered && client.hasHooks
-    const heeded = keepsStoredVary ? headers.with('vary', undefined) : addToVary(headers, varied)
-    return { ...response, headers: heeded, refusedAhead }
+    const settled = [...keyedByVary(early), ...rule.settings.keyHeaders]
+    // The `Vary: Cookie` of a stale answer may be the rule's own. Without a cookie, no page can be personal by one.
+    const mayBeTheRules = client.answered && setsLifetime(rule) && !variesBy(early).includes('cookie')
+    if (rule.cookies || (mayBeTheRules && !forwarded.headers.has('cookie'))) settled.push('cookie')
+    const varied = variesBy(said).filter((name) => !settled.includes(name))
+    return { ...response, headers: addToVary(headers, varied), refusedAhead }
   }
+}
+
+function setsLifetime({ settings }: Rule): boolean {
+  return (settings.ttl ?? settings.fallbackTtl ?? settings.browserTtl) !== undefined
 }
 
 /** `undefined` if it cannot be read. express-session renews the `cookie` in it by itself. */

@@ -75,7 +75,8 @@ export function takeShortcut(passage: Passage, run: () => unknown): Promise<Orig
 function outcomeOf({ request, rule }: Passage): Outcome {
   try {
     const plan = planRequest(request, rule)
-    const detail = plan.kind === 'pass' ? plan.reason : 'read-before-cache'
+    const despitePlan = request.sender.traits.preconditioned ? 'precondition' : 'read-before-cache'
+    const detail = plan.kind === 'pass' ? plan.reason : despitePlan
     return { forward: detail === 'method' ? 'method' : 'bypass', detail }
   } catch {
     return { forward: 'bypass', detail: 'rule-error' }
