@@ -52,7 +52,7 @@ async function inflict(faults, { rig, judge, until, pace, signal }) {
     const node = rig.nodes.find((each) => each.name === name)
     await fault.run(rig, () => wait(pick(FAULT_SECONDS) * Math.max(pace, 0.5)), node)
     end()
-    await wait(Math.min(pick(CALM_SECONDS) * pace, (until - Date.now()) / 1000))
+    await wait(Math.min(pick(CALM_SECONDS) * pace, Math.max(0, until - Date.now()) / 1000))
   }
 }
 

@@ -1,11 +1,20 @@
-import { createServer, type RequestListener, type Server } from 'node:http'
+import { createServer, type IncomingMessage, type RequestListener, type Server } from 'node:http'
+import { LINGER_MS } from './last-reply.js'
 import { DRAIN_POLL_MS, PATIENCE, timeoutOptions } from './limits.js'
 
 /** A visitor's whole head of 64KB, percent-encoded into the query of `/explain`, with room to spare. */
 const LARGEST_HEAD = 256 * 1024
 
 export function createAdminServer(handle: RequestListener): Server {
-  return createServer({ ...timeoutOptions(PATIENCE), maxHeaderSize: LARGEST_HEAD }, handle)
+  return createServer({ ...timeoutOptions(PATIENCE), maxHeaderSize: LARGEST_HEAD }, (incoming, response) => {
+    response.once('finish', () => cutOffIfStillSending(incoming))
+    handle(incoming, response)
+  })
+}
+
+/** Node.js would go on reading a body that has been refused, for as long as it comes. */
+function cutOffIfStillSending(incoming: IncomingMessage): void {
+  if (!incoming.complete) setTimeout(() => incoming.complete || incoming.socket.destroy(), LINGER_MS).unref()
 }
 
 /** Takes no more connections, so that health checks fail at once, and lets a purge under way answer. */

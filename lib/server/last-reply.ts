@@ -5,7 +5,7 @@ import type { Reply } from '../engine/reply.js'
 import { formatHead } from '../http/head.js'
 
 /** Closing on unread input resets the connection, and the client might lose the answer. */
-const LINGER_MS = 2000
+export const LINGER_MS = 2000
 
 /** Writes one of Larder's own replies straight to a connection that has no response object, and closes it. */
 export function endWith(socket: Duplex, { status, headers, body }: Reply): void {
