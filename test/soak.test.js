@@ -7,7 +7,7 @@ import { needsProc } from './support/processes.js'
 import { needsRedis } from './support/redis.js'
 import { until } from './support/waiting.js'
 
-const needs = { skip: needsRedis.skip || needsProc.skip, timeout: 280_000 }
+const needs = { skip: needsRedis.skip || needsProc.skip }
 t.setTimeout(290_000)
 
 t.test('two nodes keep their promises through every fault', needs, async (t) => {

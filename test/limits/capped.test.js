@@ -12,7 +12,8 @@ import { startOrigin } from '../support/origin.js'
 // small heap, gets the defaults' own edges and input far past every limit, and has to outlive it all.
 const MB = 1024 * 1024
 const env = { NODE_OPTIONS: '--max-old-space-size=96' }
-const inTime = { timeout: 60_000 }
+/** A new object each time: tap takes the timeout out of the one that it is given. */
+const inTime = () => ({ timeout: 60_000 })
 const STORABLE = { 'cache-control': 'max-age=600' }
 const html = (body) => ({ headers: { ...STORABLE, 'content-type': 'text/html' }, body })
 const include = (src) => `<esi:include src="${src}"/>`
@@ -42,17 +43,17 @@ const unfinished = head('GET /late HTTP/1.1', 'Connection: close').slice(0, -2)
 const [slow, tooSlow] = [dial(t, larder.url, unfinished), dial(t, larder.url, unfinished)]
 void pause(25_000).then(() => slow.write('\r\n'))
 
-t.test('a request head that never ends gets 431', inTime, async (t) => {
+t.test('a request head that never ends gets 431', inTime(), async (t) => {
   for (const piece of ['x'.repeat(65_536), 'x\r\nA: '.repeat(10_000)])
     t.same(statusesOf(await floodAt(t, larder.url, `${unfinished}A: `, piece)), [431])
 })
 
-t.test('an admin body that never ends gets 413', inTime, async (t) => {
+t.test('an admin body that never ends gets 413', inTime(), async (t) => {
   const start = 'POST /purge HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n\r\n'
   t.same(statusesOf(await floodAt(t, larder.adminUrl, start, `10000\r\n${' '.repeat(65_536)}\r\n`)), [413])
 })
 
-t.test('an origin head that never ends is a 502', inTime, async (t) => {
+t.test('an origin head that never ends is a 502', inTime(), async (t) => {
   for (const piece of ['x'.repeat(65_536), 'x\r\nA: '.repeat(10_000)]) {
     let taken
     origin.answersNext((_request, { socket }) => {
@@ -63,7 +64,7 @@ t.test('an origin head that never ends is a 502', inTime, async (t) => {
   }
 })
 
-t.test('by default a body of 16MB is stored, and one byte more streams through', inTime, async (t) => {
+t.test('by default a body of 16MB is stored, and one byte more streams through', inTime(), async (t) => {
   origin.answers(({ url }) => ({ body: Buffer.alloc(Number(url.slice(1))) }))
   for (const size of [16 * MB, 16 * MB + 1]) {
     await get(`/${size}`)
@@ -72,7 +73,7 @@ t.test('by default a body of 16MB is stored, and one byte more streams through',
   }
 })
 
-t.test('thousands of ranges get the body once', inTime, async (t) => {
+t.test('thousands of ranges get the body once', inTime(), async (t) => {
   origin.answers({ body: Buffer.alloc(MB) })
   for (const ranges of [Array(15_000).fill('0-'), Array.from({ length: 5000 }, (_, at) => `${at}-${at}`)]) {
     const { status, bytes } = await get('/ranged', { range: `bytes=${ranges}` })
@@ -80,41 +81,41 @@ t.test('thousands of ranges get the body once', inTime, async (t) => {
   }
 })
 
-t.test('hundreds of variants leave 64', inTime, async (t) => {
+t.test('hundreds of variants leave 64', inTime(), async (t) => {
   origin.answers({ headers: { ...STORABLE, vary: 'x-v' } })
   for (let value = 0; value < 300; value++) await get('/varied', { 'x-v': `${value}`.padEnd(30_000, 'v') })
   t.equal(JSON.parse((await larder.admin.get('/entries?prefix=/varied')).text).entries.length, 64)
 })
 
-t.test('includes that multiply at every level cost 256 fetches', inTime, async (t) => {
+t.test('includes that multiply at every level cost 256 fetches', inTime(), async (t) => {
   origin.answers(({ url }) => html(Array.from({ length: 200 }, (_, at) => include(`${url}/${at}`)).join('')))
   const before = origin.count
   t.equal((await get('/esi/tree')).status, 200)
   t.ok(origin.count - before <= 1 + 256)
 })
 
-t.test('a page of 100,000 includes gets the first 256', inTime, async (t) => {
+t.test('a page of 100,000 includes gets the first 256', inTime(), async (t) => {
   origin.answers(({ url }) => html(url === '/x' ? 'x' : include('/x').repeat(100_000)))
   t.equal((await get('/esi/many')).text, 'x'.repeat(256))
 })
 
-t.test('the fragments of a page stop at 64MB', inTime, async (t) => {
+t.test('the fragments of a page stop at 64MB', inTime(), async (t) => {
   origin.answers(({ url }) => html(url === '/large' ? Buffer.alloc(4 * MB, 'x') : include('/large').repeat(256)))
   const { status, bytes } = await get('/esi/large')
   t.equal(status, 200)
   t.ok(bytes.length <= 64 * MB, `it had ${bytes.length} bytes`)
 })
 
-t.test('a config file of a gigabyte is refused unread', inTime, async (t) => {
+t.test('a config file of a gigabyte is refused unread', inTime(), async (t) => {
   const cwd = createFolder(t, { 'proxy.config.json': '{' })
   truncateSync(join(cwd, 'proxy.config.json'), 1024 * MB)
   t.match(await runCommand(t, ['check'], { cwd, env }), { code: 2, stderr: /4MB/ })
 })
 
-t.test('a request head has 30 seconds', inTime, async (t) => {
+t.test('a request head has 30 seconds', inTime(), async (t) => {
   t.same([statusesOf(await slow.ended), statusesOf(await tooSlow.ended)], [[200], [408]])
 })
 
-t.test('the command has outlived it all', inTime, async (t) => {
+t.test('the command has outlived it all', inTime(), async (t) => {
   t.match(await larder.stop(), { code: 0, stderr: /^$/ })
 })
