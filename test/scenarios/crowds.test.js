@@ -160,6 +160,17 @@ t.test('at most 1,000 fetches go on with no client waiting', async (t) => {
   await t.rejects(left)
   await t.resolves(closed, 'a fetch that is left is aborted')
 
+  streamsNext(origin)
+  ;(await open('/left-in-its-body')).destroy()
+  let aborted = false
+  origin.last.closed.then(() => {
+    aborted = true
+  })
+  await t.resolves(
+    until(() => aborted),
+    'after its headers too',
+  )
+
   released.open()
   await t.resolves(
     until(async () => (await get('/last')).text !== '/last #1001'),

@@ -77,6 +77,7 @@ export class Fill {
   readonly #aborted = new Cancellation()
   readonly #visit: Visit
   readonly #options: FillOptions
+  readonly #onDeserted: () => void
   #lease: Lease | undefined
   #written: Promise<void> | undefined
 
@@ -85,6 +86,7 @@ export class Fill {
     this.#options = options
     this.position = leader.cache.log.position
     this.credentials = leader.lookup.credentials
+    this.#onDeserted = onDeserted
     this.audience = new Audience(onDeserted)
     this.answer = this.#run().finally(() => this.audience.dismiss())
     const report = (error: unknown) => leader.services.events.report(error, leader.request)
@@ -94,7 +96,7 @@ export class Fill {
       .then(finish, finish)
   }
 
-  /** Gives up a shared fill that has no answer yet. */
+  /** Gives up a fill that nobody waits for or reads. */
   abort(): void {
     this.#aborted.cancel()
   }
@@ -201,7 +203,10 @@ export class Fill {
     // Clients that do not take its coding get the tag weakened, whether or not the body is ever stored.
     const etag = draft.origin.get('etag')
     if (draft.coding !== 'identity' && etag !== undefined && !isWeak(etag)) services.weakened.note(request, etag)
-    const body = new SharedBody(asStream(response.body), cache, declared)
+    const source = asStream(response.body)
+    this.#aborted.onCancel(() => source.destroy())
+    const body = new SharedBody(source, cache, declared)
+    body.onDeserted(this.#onDeserted)
     const outcome = body.whole.then(async (bytes) => {
       const result = typeof bytes === 'string' ? bytes : await this.#pack(draft, bytes).finally(() => body.release())
       if (typeof result !== 'string') return result

@@ -44,18 +44,17 @@ export function withdrawFill(visit: Visit, vary: readonly string[], fill: Fill):
 
 export function startFill(visit: Visit, options: FillOptions): Fill {
   const vary = options.sharedBy
-  if (vary === undefined) return new Fill(visit, options, () => {})
-
   const { joinable, unattended } = underWay(visit)
-  const fill = new Fill(visit, options, () => {
+  const withdraw = () => vary && withdrawFill(visit, vary, fill)
+  const fill: Fill = new Fill(visit, options, () => {
     if (unattended.size < MOST_UNATTENDED) unattended.add(fill)
     if (unattended.has(fill)) return
-    withdrawFill(visit, vary, fill)
+    withdraw()
     fill.abort()
   })
-  joinable.set(nameOf(visit, vary), fill)
+  if (vary) joinable.set(nameOf(visit, vary), fill)
   void fill.done.then(() => {
-    withdrawFill(visit, vary, fill)
+    withdraw()
     unattended.delete(fill)
   })
   return fill

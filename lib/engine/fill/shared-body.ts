@@ -74,6 +74,7 @@ export class SharedBody {
   #end: { error: Error | undefined } | undefined
   #sleepers: (() => void)[] = []
   #onGrowth: ((size: number) => void) | undefined
+  #onDeserted: (() => void) | undefined
 
   /** Its declared length, or 0, has been `reserved` in the budget already. It starts to read on the next turn. */
   constructor(source: Readable, budget: FillBudget, reserved: number) {
@@ -98,6 +99,11 @@ export class SharedBody {
 
   onGrowth(listener: (size: number) => void): void {
     this.#onGrowth = listener
+  }
+
+  /** The listener runs when the last reader has left a body that is still arriving, to be stored. */
+  onDeserted(listener: () => void): void {
+    this.#onDeserted = listener
   }
 
   /** Reads the body from its start. Only while it is `joinable`. */
@@ -144,6 +150,9 @@ export class SharedBody {
     link.readers--
     this.#readers--
     this.#dropRead()
+    const isDeserted = () => this.#readers === 0 && this.#keeping && this.#end === undefined
+    // Others who waited for the headers may be about to open it.
+    if (isDeserted()) setImmediate(() => isDeserted() && this.#onDeserted?.())
   }
 
   #more(): Promise<void> {
