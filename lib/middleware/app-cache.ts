@@ -2,6 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import { type LarderRule, resolveRule } from '../config/config.js'
 import { LarderError } from '../config/error.js'
 import { MAX_RULES } from '../config/schema.js'
+import type { Engine } from '../engine/engine.js'
 import type { Reply } from '../engine/reply.js'
 import { discard } from '../http/message.js'
 import { canonicalHost, foldedPath } from '../http/target.js'
@@ -10,7 +11,7 @@ import type { Request } from '../policy/request.js'
 import { Rule } from '../policy/rule.js'
 import { RecentMap } from '../store/recent-map.js'
 import { AppClient } from './client/app-client.js'
-import { type AppRequest, readAppRequest } from './client/app-request.js'
+import { type AppRequest, type Reader, readAppRequest } from './client/app-request.js'
 import type { Core } from './core.js'
 import { Deadlines } from './handler/deadlines.js'
 import { enclosures } from './handler/enclosure.js'
@@ -24,7 +25,7 @@ import { rejectionReply } from './proxy.js'
 type Middleware = (request: IncomingMessage, response: ServerResponse, next: () => void) => void
 
 /** One `middleware()` or `wrap()`. */
-interface Layer {
+interface Layer extends Reader {
   /** Given in place. */
   rule: Rule | undefined
   /** The URLs that a cache further in has taken over. They go straight to it. */
@@ -55,7 +56,7 @@ export class AppCache {
   }
 
   middleware(rule?: LarderRule): Middleware {
-    const layer = newLayer(rule === undefined ? undefined : this.#place(rule))
+    const layer = newLayer(this.#core.engine, rule === undefined ? undefined : this.#place(rule))
     return (incoming, response, next) => {
       if ('app' in incoming) {
         useDictionary(incoming, 'httpVersion')
@@ -67,7 +68,7 @@ export class AppCache {
 
   wrap(handler: Handler): Handler {
     if (typeof handler !== 'function') throw new LarderError('usage', 'wrap() takes a (request, response) function.')
-    const layer = newLayer(undefined)
+    const layer = newLayer(this.#core.engine, undefined)
     const entrance: Handler = (incoming, response) =>
       this.#serve(layer, incoming, response, () => {}) ? undefined : handler(incoming, response)
     layer.wrapping = { handler, entrance }
@@ -108,13 +109,13 @@ export class AppCache {
     const { engine } = this.#core
     // WebSocket libraries send a handshake through the app's middleware.
     if (this.#closed || response.headersSent || Reflect.get(incoming, 'upgrade') === true) return false
-    let app = readAppRequest(incoming, response, engine.gateway)
+    let app = readAppRequest(incoming, response, layer)
     if ('request' in app && !isFor(layer, app.request)) return false
     const enclosure = enclosures.get(incoming)
     if (enclosure) {
       // The config's rules have been applied to this request once already.
       if ((layer.rule === undefined && enclosure.engine === engine) || !enclosure.release()) return false
-      app = readAppRequest(incoming, response, engine.gateway)
+      app = readAppRequest(incoming, response, layer, enclosure.sent)
     }
 
     const client = new AppClient(response, this.#report)
@@ -130,16 +131,17 @@ export class AppCache {
   }
 
   #passage(layer: Layer, app: AppRequest, client: AppClient, next: () => void): Passage {
-    const { incoming, connection, request } = app
+    const { incoming, connection, request, sent } = app
     const { wrapping } = layer
     const inclusion = inclusions.get(incoming)
     const passage: Passage = {
       incoming,
       connection,
       request,
+      sent,
       client,
       services: this.#services,
-      rule: layer.rule ?? this.#core.engine.rules.match(request.host, request.target),
+      rule: layer.ruleFor(request),
       inclusion,
       nesting: inclusion?.nesting,
       superseded: false,
@@ -166,8 +168,9 @@ function useDictionary(object: object, ownKey: string): void {
   if (Object.hasOwn(object, ownKey) && Reflect.deleteProperty(object, ownKey)) Reflect.set(object, ownKey, value)
 }
 
-function newLayer(rule: Rule | undefined): Layer {
-  return { rule, released: new RecentMap(RELEASED_URL_BYTES), wrapping: undefined }
+function newLayer(engine: Engine, rule: Rule | undefined): Layer {
+  const ruleFor = ({ host, target }: Request) => rule ?? engine.rules.match(host, target)
+  return { engine, rule, ruleFor, released: new RecentMap(RELEASED_URL_BYTES), wrapping: undefined }
 }
 
 /** A write is never let through unseen, since it may have to invalidate. */

@@ -30,6 +30,18 @@ const atTheLastMoment = (hook) => (req, res, next) => {
   next()
 }
 const greet = (req, res) => res.end(`for ${req.headers['x-user'] ?? 'anyone'}`)
+const withFragment = (req, res) =>
+  req.url === '/page' ? res.setHeader('Content-Type', 'text/html').end('<esi:include src="/part"/>') : greet(req, res)
+
+const sentAs = (header, user) => (header === 'cookie' ? `user=${user}` : user)
+/** Middleware that learns the user from a header, and then hides the name there. */
+const masking =
+  (header) =>
+  ({ headers }, _res, next) => {
+    const [user] = /ann|bob/.exec(headers[header]) ?? []
+    if (user) Object.assign(headers, { 'x-user': user, [header]: headers[header].replace(user, 'masked') })
+    next()
+  }
 
 for (const [name, build] of Object.entries(WAYS)) {
   async function start(t, ahead, handler, rule = {}) {
@@ -216,6 +228,65 @@ for (const [name, build] of Object.entries(WAYS)) {
           t.match(await get('/a', { authorization: user }), { hit, text: `for ${user}` })
       }
     })
+
+    for (const [what, header, rule, vary] of [
+      ['a keyed cookie', 'cookie', { cookies: { key: ['user'] } }],
+      ['a keyed Cookie header', 'cookie', { keyHeaders: ['cookie'] }],
+      ['a cookie in Vary', 'cookie', {}, 'Cookie'],
+      ['a credential', 'authorization', { keyHeaders: ['authorization'] }],
+      ['one of credentialHeaders', 'x-token', { credentialHeaders: ['x-token'] }],
+      ['one of keyHeaders', 'x-token', { keyHeaders: ['x-token'] }],
+      ['a header in Vary', 'x-token', {}, 'X-Token'],
+      ['the host', 'host', {}],
+    ]) {
+      await t.test(`${what} that is masked ahead tells clients apart, in a page and in a fragment`, async (t) => {
+        const varying = (_req, res, next) => next(void (vary && res.setHeader('Vary', vary)))
+        const handler = (req, res) => {
+          res.setHeader('Cache-Control', 'public, max-age=60')
+          if (vary) res.setHeader('Vary', vary)
+          withFragment(req, res)
+        }
+        const { get } = await start(t, [masking(header), varying], handler, { ...rule, esi: true })
+        for (const path of ['/a', '/page', '/a', '/page']) {
+          for (const user of ['ann', 'bob'])
+            t.equal((await get(path, { [header]: sentAs(header, user) })).text, `for ${user}`)
+        }
+      })
+    }
+
+    await t.test('a masked cookie tells clients apart in a second cache too', async (t) => {
+      const { larder } = openLarder(t, { defaults: { cookies: { key: ['user'] } } })
+      const inner = chain(larder.middleware({ ttl: '1m' }), greet)
+      const { get } = await serve(t, build(larder, [masking('cookie')], inner))
+      for (const user of ['ann', 'bob'])
+        t.equal((await get('/a', { cookie: `user=${user}; _ga=1` })).text, `for ${user}`)
+    })
+
+    await t.test('a change to what the rule does not key splits no entry', async (t) => {
+      const ahead = ({ headers }, _res, next) =>
+        next(void Object.assign(headers, { 'x-id': '0', cookie: 'lang=en; _ga=0' }))
+      const { get } = await start(t, [ahead], greet, { cookies: { key: ['lang'] } })
+      await get('/a', { 'x-id': '1', cookie: 'lang=en; _ga=1' })
+      t.ok((await get('/a', { 'x-id': '2', cookie: 'lang=en; _ga=2' })).hit)
+    })
+
+    await t.test('a header made ahead from a stripped cookie fills no fragment', async (t) => {
+      const ahead = ({ headers }, _res, next) => {
+        if (headers.cookie) headers['x-user'] = headers.cookie.slice('user='.length)
+        next()
+      }
+      const { get } = await start(t, [ahead], withFragment, { cookies: 'strip', esi: true })
+      t.equal((await get('/page', { cookie: 'user=ann' })).text, 'for ann')
+      t.equal((await get('/page')).text, 'for anyone')
+    })
+
+    for (const [header, value] of Object.entries({ 'Cache-Control': 'private', Vary: 'X-User' })) {
+      await t.test(`"${header}: ${value}" from ahead holds for the fragments of a page`, async (t) => {
+        const ahead = (req, res, next) => next(void (req.headers['x-user'] && res.setHeader(header, value)))
+        const { get } = await start(t, [ahead], withFragment, { esi: true })
+        for (const user of ['ann', 'bob']) t.equal((await get('/page', { 'x-user': user })).text, `for ${user}`)
+      })
+    }
 
     await t.test('a header made ahead from a stripped cookie does not fill the cache', async (t) => {
       const ahead = ({ headers }, _res, next) => {

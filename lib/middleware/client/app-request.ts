@@ -5,7 +5,9 @@ import { splitList } from '../../http/list.js'
 import { pathOf, queryOf } from '../../http/target.js'
 import { dashed, type Hop } from '../../policy/forwarding.js'
 import { type Gateway, isRejection, type Rejection, type Request, readRequest, Sender } from '../../policy/request.js'
+import type { Rule } from '../../policy/rule.js'
 import { wireRequest } from '../wire/incoming.js'
+import { maskedValues, sentFields } from './as-sent.js'
 import { keyedByVary } from './outer-headers.js'
 import { readAppHeaders } from './request-headers.js'
 
@@ -25,6 +27,14 @@ export interface AppRequest {
   incoming: AppMessage
   connection: Socket
   request: Request
+  /** The client's raw headers, before any cache changed them. */
+  sent: readonly string[]
+}
+
+/** What reading a request needs of the cache that it has reached. */
+export interface Reader {
+  engine: { gateway: Gateway }
+  ruleFor(request: Request): Rule
 }
 
 /**
@@ -51,10 +61,12 @@ class AppSender extends Sender {
 export function readAppRequest(
   incoming: AppMessage,
   response: ServerResponse,
-  gateway: Gateway,
+  reader: Reader,
+  sent: readonly string[] = incoming.rawHeaders,
 ): AppRequest | Rejection {
+  const { gateway } = reader.engine
   const wire = wireRequest(incoming)
-  const { lines, removed } = readAppHeaders(incoming)
+  const { lines, removed, changed } = readAppHeaders(incoming)
   wire.headers = lines
   const request = readRequest(wire, gateway)
   if (isRejection(request)) return request
@@ -63,10 +75,19 @@ export function readAppRequest(
   const { host } = incoming.headers
   const rewritten = rewrittenUrl(incoming)
   const varied = variedAhead(response, received)
-  const plain = (told ?? rewritten ?? varied ?? removed) === undefined && (host ?? hop.host) === hop.host
-  const route = plain ? '' : JSON.stringify([host, told, rewritten, varied, removed])
+  const masked =
+    changed || sent !== incoming.rawHeaders
+      ? maskedValues({
+          sent: sentFields(sent),
+          received,
+          rule: reader.ruleFor(request),
+          varied: varied?.map(([name]) => name) ?? [],
+        })
+      : undefined
+  const plain = (told ?? rewritten ?? varied ?? removed ?? masked) === undefined && (host ?? hop.host) === hop.host
+  const route = plain ? '' : JSON.stringify([host, told, rewritten, varied, removed, masked])
   request.sender = new AppSender(received, route === hop.route ? hop : { ...hop, route }, gateway)
-  return { incoming, connection: incoming.socket, request }
+  return { incoming, connection: incoming.socket, request, sent }
 }
 
 /** Where earlier middleware has sent the request instead. Connect has no `baseUrl`, so there a mount counts as that too. */
@@ -79,7 +100,7 @@ function rewrittenUrl({ url = '/', originalUrl = url, baseUrl = '' }: AppMessage
 }
 
 /** The request headers by which earlier middleware says that the response varies, such as the one it took a locale from. */
-function variedAhead(response: ServerResponse, received: Fields): unknown[] | undefined {
+function variedAhead(response: ServerResponse, received: Fields): [string, unknown][] | undefined {
   const vary = response.getHeader('vary')
   if (vary === undefined) return undefined
   const names = keyedByVary(new Fields(['Vary', String(vary)])).filter((name) => received.has(name))

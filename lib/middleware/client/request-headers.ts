@@ -1,17 +1,17 @@
-import { createHash } from 'node:crypto'
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http'
 import { cookieName, splitCookies } from '../../http/cookie.js'
 import { Fields } from '../../http/fields.js'
-import { CREDENTIAL_HEADERS } from '../../policy/traits.js'
 
 export interface AppHeaders {
   /** As earlier middleware has left them, and then what it removed, which still counts: it may have acted on that. */
   lines: string[]
   /**
    * The names of the headers and cookies that it removed. They belong in the key: one that was removed as forged must
-   * not find the entries of the client that it names. So does a credential that it masked, as a digest.
+   * not find the entries of the client that it names.
    */
   removed: string[] | undefined
+  /** Whether a header that is still there may differ from what was sent. */
+  changed: boolean
 }
 
 export function readAppHeaders({ headers, rawHeaders }: IncomingMessage): AppHeaders {
@@ -24,6 +24,7 @@ export function readAppHeaders({ headers, rawHeaders }: IncomingMessage): AppHea
   }
   const removed: string[] = []
   let hosts = 0
+  let changed = false
   for (let at = 0; at < rawHeaders.length; at += 2) {
     const name = (rawHeaders[at] as string).toLowerCase()
     const value = rawHeaders[at + 1] as string
@@ -31,16 +32,14 @@ export function readAppHeaders({ headers, rawHeaders }: IncomingMessage): AppHea
     if (isSecondHost || (headers[name] === undefined && name[0] !== ':')) {
       lines.push(name, value)
       removed.push(name)
-    } else if (headers[name] !== value && CREDENTIAL_HEADERS.includes(name)) {
-      removed.push(`${name} ${createHash('sha256').update(value).digest('base64url')}`)
-    }
+    } else if (headers[name] !== value) changed = true
   }
   const cookies = removedCookies(rawHeaders, headers.cookie)
   if (cookies.length > 0) {
     lines.push('cookie', cookies.join('; '))
     removed.push(...cookies.map((pair) => `cookie ${cookieName(pair)}`))
   }
-  return { lines, removed: removed.length === 0 ? undefined : removed.sort() }
+  return { lines, removed: removed.length === 0 ? undefined : removed.sort(), changed }
 }
 
 /** Whether earlier middleware has added a header or changed one, perhaps from what it read in another. */

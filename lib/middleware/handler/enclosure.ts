@@ -12,6 +12,8 @@ import { heedCodeAhead } from './said-ahead.js'
 /** A cache that a request has gone through already. */
 export interface Enclosure {
   engine: Engine
+  /** The client's raw headers, which that cache may have changed since. */
+  sent: readonly string[]
   /** Leaves the request to a cache further in. False if it is too late for that, and the handler is simply to run. */
   release(): boolean
 }
@@ -38,6 +40,7 @@ export function answerUnlessReleased(passage: Passage, run: Run): Promise<Origin
     capture.answer.then((response) => resolve(heed && !passage.superseded ? heed(response) : response)).catch(reject)
     enclosures.set(incoming, {
       engine: passage.services.engine,
+      sent: passage.sent,
       release() {
         if (capture.over || capture.response.headersSent) return false
         resolve(NOT_MINE)

@@ -1,10 +1,13 @@
-import type { Server } from 'node:http'
+import type { Server, ServerResponse } from 'node:http'
 import type { Nesting } from '../../engine/fragments/nesting.js'
 import { originFailure, type Reply } from '../../engine/reply.js'
+import { Fields } from '../../http/fields.js'
 import type { OriginError } from '../../origin/origin.js'
 import type { Request } from '../../policy/request.js'
 import type { AppRequest } from '../client/app-request.js'
-import { withoutRemoved } from '../client/request-headers.js'
+import { sentFields } from '../client/as-sent.js'
+import { refusalsAmong, variesBy } from '../client/outer-headers.js'
+import { changedHeaders, type HeaderViews, withoutRemoved } from '../client/request-headers.js'
 import { Capture } from './capture.js'
 import { freshHeaders, type Handler, newRequest, runHandler } from './fresh-run.js'
 import { type Inclusion, inclusions, type Passage } from './passage.js'
@@ -18,9 +21,7 @@ const LONGEST_TIMER_MS = 2 ** 31 - 1
 export async function include(page: Passage, request: Request, nesting: Nesting, wrapper?: Handler): Promise<Reply> {
   const { connection, client, services, rule } = page
   const { firstByte, betweenBytes } = services.timeoutsFor(rule)
-  const headers = freshHeaders(request.sender.received)
-  // The top of a wrapped app is its wrapper, so whatever stands ahead of that does not get to remove headers again.
-  const parts = { method: 'GET', url: request.target, ...(wrapper ? withoutRemoved(headers, page.incoming) : headers) }
+  const parts = { method: 'GET', url: request.target, ...headersFor(page, request, wrapper !== undefined) }
   const capture = new Capture({
     connection,
     request: (socket) => newRequest(socket, parts),
@@ -31,6 +32,7 @@ export async function include(page: Passage, request: Request, nesting: Nesting,
   })
   const inclusion: Inclusion = { nesting, outcome: { forward: 'bypass' } }
   inclusions.set(capture.response.req, inclusion)
+  if (wrapper) repeatSaidAhead(client.earlyHeaders(), capture.response)
   runHandler(wrapper ?? entranceOf(page), capture, page)
   return capture.answer.then(
     ({ status, headers, body }) => {
@@ -41,6 +43,25 @@ export async function include(page: Passage, request: Request, nesting: Nesting,
       return originFailure(error, { forward: 'bypass' })
     },
   )
+}
+
+/** An include starts from what the client sent, or its cache could not tell what the code ahead has made of that. */
+function headersFor(page: Passage, { sender: { received } }: Request, wrapped: boolean): HeaderViews {
+  // An adapter that makes up a request may give it no raw headers.
+  if (page.sent.length === 0 && !wrapped) return freshHeaders(received)
+  const sent = { headers: {}, rawHeaders: [...sentFields(page.sent).lines] }
+  const { rawHeaders } = changedHeaders(sent, page.request.sender.received, received)
+  // The top of a wrapped app is its wrapper, so whatever stands ahead of that does not get to change headers again.
+  return wrapped
+    ? { ...withoutRemoved(freshHeaders(received), page.incoming), rawHeaders }
+    : freshHeaders(new Fields(rawHeaders))
+}
+
+/** The code ahead of a wrapper does not run for an include, so what it said of sharing the page holds for that too. */
+function repeatSaidAhead(said: Fields, response: ServerResponse): void {
+  const [refusals, varied] = [refusalsAmong(said), variesBy(said)]
+  if (refusals.length > 0) response.setHeader('Cache-Control', refusals.join(', '))
+  if (varied.length > 0) response.setHeader('Vary', varied.join(', '))
 }
 
 /** Where a request entered: at its server or, where an adapter has made it up, at the outermost Express app. */

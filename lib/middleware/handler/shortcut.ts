@@ -41,6 +41,7 @@ export function takeShortcut(passage: Passage, run: () => unknown): Promise<Orig
     }
     enclosures.set(incoming, {
       engine: services.engine,
+      sent: passage.sent,
       release() {
         if (!watching) return false
         watching = false
