@@ -63,8 +63,7 @@ export async function explain(
   const misses = recentMisses.filter((miss) => hostOf(miss.url) === canonicalHost(request.host))
   let finding: Finding
   if (plan.kind === 'pass') {
-    const advice = adviceFor(plan.reason, rule, namesBorne(request, rule))
-    finding = { verdict: 'bypass', summary: `This request goes past the cache. ${advice.cause}`, advice }
+    finding = passedOn({ request, rule }, plan.reason)
   } else {
     finding = await inquire({ worker, lookup: plan, surveys, misses, hypothetical: headers.length > 0, gone })
   }
@@ -100,16 +99,21 @@ async function surveyLikeliestSite(worker: Worker, wanted: Wanted, headers: stri
 
 async function inquire(inquiry: Inquiry): Promise<Finding> {
   const { lookup, surveys } = inquiry
+  const { preconditioned } = lookup.request.sender.traits
+  if (preconditioned && lookup.signed) return passedOn(lookup, 'precondition')
   const matches = surveys.flatMap(({ match }) => match ?? [])
   const isServed = (match: Match) => isServable(match.standing)
   const match = matches.find(isServed) ?? (await matchBelow(inquiry)) ?? matches[0]
   if (match && isServed(match)) {
+    if (!match.meetsCondition) return passedOn(lookup, 'precondition')
     const state = match.ttl > 0 ? `is fresh for ${match.ttl} s more` : 'has expired, but may still be served'
     return { verdict: 'hit', summary: `This request hits: an entry in ${match.tier} ${state}.` }
   }
   if (match?.standing === 'forbidden' && lookup.credentials !== 'none')
     return uncacheable(lookup, lookup.credentials, {}, 'An entry is stored, but this request may not have it.')
-  return fromHistory(inquiry, match) ?? fromOrigin(inquiry)
+  const finding = fromHistory(inquiry, match) ?? (await fromOrigin(inquiry))
+  if (preconditioned) finding.summary += ' Unless a stored response meets its condition, the request is passed on.'
+  return finding
 }
 
 async function matchBelow({ worker, lookup }: Inquiry): Promise<Match | undefined> {
@@ -175,6 +179,11 @@ async function fromOrigin({ worker: { core }, lookup, gone }: Inquiry): Promise<
     summary: `This request misses, and the origin's ${probe.status} would be stored ${lifetime}.`,
     probe,
   }
+}
+
+function passedOn({ request, rule }: Pick<Lookup, 'request' | 'rule'>, reason: Reason): Finding {
+  const advice = adviceFor(reason, rule, namesBorne(request, rule))
+  return { verdict: 'bypass', summary: `This request goes past the cache. ${advice.cause}`, advice }
 }
 
 function uncacheable({ request, rule }: Lookup, reason: Reason, response: Circumstances, lead: string): Finding {

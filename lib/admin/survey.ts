@@ -1,4 +1,7 @@
+import { withForm } from '../engine/delivery/deliver.js'
+import { chooseForm } from '../engine/delivery/forms.js'
 import type { Engine } from '../engine/engine.js'
+import { suitsPrecondition } from '../engine/miss/precondition.js'
 import { canonicalHost, canonicalTarget } from '../http/target.js'
 import type { Lookup } from '../policy/plan.js'
 import { treatQuery } from '../policy/query.js'
@@ -23,6 +26,8 @@ export interface Match {
   standing: Standing
   ttl: number
   tier: string
+  /** False if the request has an `If-Match` or `If-Unmodified-Since` that the entry does not meet. */
+  meetsCondition: boolean
 }
 
 /** What one worker knows of a URL. */
@@ -64,10 +69,13 @@ export async function survey(engine: Engine, history: MissHistory, question: Sur
 }
 
 export function matchOf({ entry, tier }: Found, lookup: Lookup, now: number): Match {
+  const { request } = lookup
+  const headers = withForm(entry.headers, entry, chooseForm(entry.body, request.sender.traits.accepted))
   return {
     standing: standingOf(entry.terms, lookup, now),
     ttl: secondsLeft(entry.terms, lookup.credentials, now),
     tier,
+    meetsCondition: suitsPrecondition(request, { status: entry.status, headers }, now),
   }
 }
 

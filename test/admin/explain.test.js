@@ -71,6 +71,23 @@ t.test('the setting that it advises does turn the miss into a hit', async (t) =>
   }
 })
 
+t.test('it judges a precondition as a real request would', async (t) => {
+  const { get, api, origin } = await adminScenario(t)
+  origin.answers({ headers: { 'cache-control': 'public, max-age=60', etag: '"1"' } })
+  t.match(await api.explain('/a', 'If-Match: "1"'), { verdict: 'miss', summary: /passed on/ })
+  await get('/a')
+  for (const [headers, verdict, reason] of [
+    [{ 'if-match': '"1"' }, 'hit'],
+    [{ 'if-match': '"x"' }, 'bypass', 'precondition'],
+    [{ 'if-unmodified-since': 'Sun, 06 Nov 1994 08:49:37 GMT' }, 'bypass', 'precondition'],
+    [{ 'if-match': '"1"', authorization: 'k' }, 'bypass', 'precondition'],
+  ]) {
+    const explained = await api.explain('/a', ...Object.entries(headers).map((pair) => pair.join(': ')))
+    t.same([explained.verdict, explained.advice?.reason], [verdict, reason])
+    t.equal((await get('/a', headers)).detail, reason, 'a real request is told the same')
+  }
+})
+
 t.test('it offers no setting that would break a form', async (t) => {
   const { api, origin } = await adminScenario(t, { rules: [{ ttl: 60, cookies: { bypass: ['csrftoken'] } }] })
   origin.answers({ headers: { 'set-cookie': 'csrftoken=1' } })

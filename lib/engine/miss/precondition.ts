@@ -1,6 +1,7 @@
 import { meetsPrecondition } from '../../http/conditional.js'
 import { Fields } from '../../http/fields.js'
 import { discard } from '../../http/message.js'
+import type { Request } from '../../policy/request.js'
 import { passOn } from '../pass.js'
 import type { Reply } from '../reply.js'
 import type { Visit } from '../visit.js'
@@ -15,9 +16,17 @@ export async function answerPreconditioned(visit: Visit): Promise<Reply> {
   const goesAsSent = lookup.signed || services.predictor.expectsUnshareable(lookup, services.now())
   if (goesAsSent || !origin.repeatable) return passOn(visit, 'precondition')
   const reply = await answerMiss(visit)
-  // RFC 9110 §13.2.1: conditions do not apply to a redirect or an error. 304 and 416 stand for a 200.
-  const applies = reply.status < 300 || reply.status === 304 || reply.status === 416
-  if (!applies || meetsPrecondition(request.sender.received, new Fields(reply.headers), services.now())) return reply
+  if (suitsPrecondition(request, reply, services.now())) return reply
   discard(reply.body)
   return passOn(visit, 'precondition')
+}
+
+export function suitsPrecondition(
+  request: Request,
+  { status, headers }: Pick<Reply, 'status' | 'headers'>,
+  now: number,
+): boolean {
+  // RFC 9110 §13.2.1: conditions do not apply to a redirect or an error. 304 and 416 stand for a 200.
+  const applies = status < 300 || status === 304 || status === 416
+  return !applies || meetsPrecondition(request.sender.received, new Fields(headers), now)
 }
