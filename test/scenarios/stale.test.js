@@ -33,6 +33,19 @@ t.test('a 304 with a shorter Vary does not give one variant to everyone', async 
   t.equal((await get('/a', { cookie: 'user=bob' })).text, 'user=bob')
 })
 
+t.test('a copy that was replaced under another Vary does not come back', async (t) => {
+  const { get, origin, clock, purge } = await scenario(t)
+  const old = { 'cache-control': 'max-age=60', vary: 'Accept-Language' }
+  origin.answersNext({ headers: old, body: 'withdrawn' })
+  await get('/a')
+  clock.advance(60)
+  origin.answersNext({ headers: { 'cache-control': 'max-age=60', 'surrogate-key': 'new' }, body: 'new' })
+  await get('/a')
+  await purge({ tags: ['new'] })
+  origin.answers({ status: 503, headers: {} })
+  t.equal((await get('/a')).status, 503)
+})
+
 t.test('a 304 that names another representation renews nothing', async (t) => {
   const { get, origin, clock } = await scenario(t)
   for (const [name, held, named] of [

@@ -1,4 +1,5 @@
-import { isOriginFailure } from '../../policy/terms.js'
+import { deadlinesFor, isOriginFailure } from '../../policy/terms.js'
+import { isSameVariant } from '../../policy/variant.js'
 import type { Found } from '../../store/backing.js'
 import type { Entry } from '../../store/entry.js'
 import type { Slot } from '../../store/memory/slot.js'
@@ -26,6 +27,8 @@ export function store(visit: Visit, fetched: Held, replaces: Entry | undefined):
   if (weakensTag(fetched.entry) && fetched.entry.originHeaders.includes(fetched.entry.body.etag)) {
     services.weakened.note(request, fetched.entry.body.etag)
   }
+  // Under another `Vary` it would stay behind the new entry, and be served again once that had gone.
+  if (replaces && wasReadable(replaces, visit) && !isSameVariant(replaces, fetched.entry)) retire(visit, replaces)
   if (entry === undefined) return { refused: 'purged', written: undefined }
 
   const current = cache.memory.find(query, now)?.entry
@@ -37,6 +40,8 @@ export function store(visit: Visit, fetched: Held, replaces: Entry | undefined):
   services.events.emit('store', { cache: cache.name, entry })
   return { refused: undefined, written: cache.backing?.write(entry) }
 }
+
+const wasReadable = ({ terms }: Entry, { lookup }: Visit) => deadlinesFor(terms, lookup.credentials) !== undefined
 
 /** Whether storing an error would take the place of a good copy that can still stand in for it. */
 export function wouldDisplaceGoodCopy(status: number, previous: Entry | undefined, now: number): boolean {
