@@ -154,6 +154,30 @@ t.test("nobody gets another's Set-Cookie", async (t) => {
   t.notOk((await get('/renewed')).headers['set-cookie'])
 })
 
+t.test("a 304 that leans on the stored lifetime does not share one visitor's headers", async (t) => {
+  const { get, origin, clock } = await scenario(t)
+  for (const [at, [stored, restated, shared]] of [
+    [{ 'cache-control': 'public, max-age=60' }, {}, undefined],
+    [{ 'cdn-cache-control': 'public, max-age=60' }, { 'cache-control': 'private' }, undefined],
+    [{ 'cache-control': 'public, max-age=60' }, { 'cache-control': 'public, max-age=60' }, 'ann'],
+  ].entries()) {
+    for (const [name, user] of Object.entries({ COOKIE, BEARER })) {
+      const path = `/${at}/${name}`
+      origin.answersNext({ headers: { ...stored, etag: '"1"' }, body: 'body' })
+      await get(path)
+      clock.advance(60)
+      origin.answersNext({ status: 304, headers: { ...restated, 'x-user': 'ann' } })
+      t.match(await get(path, user), { text: 'body', cacheStatus: /fwd-status=304/ })
+      const { hit, headers } = await get(path)
+      t.same([hit, headers['x-user']], [true, shared], path)
+    }
+  }
+
+  clock.advance(60)
+  origin.answersNext({ status: 304, headers: { 'set-cookie': 'id=1', 'x-user': 'ann' } })
+  t.has(await get('/0/COOKIE', COOKIE), { detail: 'set-cookie', headers: { 'set-cookie': ['id=1'], 'x-user': 'ann' } })
+})
+
 t.test('those who wait get only what they may share', async (t) => {
   const proxy = await scenario(t, underTtl(60))
   const { get, origin } = proxy

@@ -152,6 +152,25 @@ t.test('a purge beats a revalidation, even one whose 304 drops the tag', async (
   t.same([(await later).text, (await get('/a')).text], ['new', 'new'])
 })
 
+t.test('a body keeps its tags through a 304 that has others, up to a bound', async (t) => {
+  const { get, origin, clock, purge } = await scenario(t)
+  const renew = async (path, tags) => {
+    origin.answersNext(TAGGED)
+    await get(path)
+    clock.advance(60)
+    origin.answersNext({ status: 304, headers: { 'surrogate-key': tags } })
+    await get(path)
+  }
+  for (const tag of ['item', 'site']) {
+    await renew(`/${tag}`, 'site')
+    t.equal(await purge({ tags: [tag] }), 1, tag)
+  }
+  await renew('/many', Array.from({ length: 2000 }, (_, at) => at).join(' '))
+  clock.advance(60)
+  await get('/many')
+  t.notOk(origin.last.headers['if-none-match'], 'it is fetched whole')
+})
+
 t.test('a purged copy does not stand in for a fetch that fails afterwards', async (t) => {
   const { get, origin, clock, purge } = await scenario(t)
   await get('/a')

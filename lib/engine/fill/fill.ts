@@ -15,7 +15,7 @@ import { Audience } from './audience.js'
 import { type Draft, type Fetched, tryDraft, withBody } from './draft.js'
 import { asksForLess, plainRequest, verbatimRequest } from './fill-request.js'
 import { packBody } from './pack.js'
-import { conditionsFor, confirms, stricter, updatedHead } from './revalidation.js'
+import { conditionsFor, confirms, sharedUpdates, stricter, updatedHead } from './revalidation.js'
 import { SharedBody } from './shared-body.js'
 import { type Known, promote, retire, store, wouldDisplaceGoodCopy } from './storing.js'
 
@@ -159,23 +159,21 @@ export class Fill {
   }
 
   #renew(entry: Entry, notModified: OriginResponse, fetched: Fetched): Answer {
-    const head = { ...updatedHead(entry, notModified.headers), refusedAhead: notModified.refusedAhead }
+    const updates = sharedUpdates(entry, notModified.headers, fetched.credentials)
+    const head = { ...updatedHead(entry, updates), refusedAhead: notModified.refusedAhead }
     const draft = tryDraft(this.#visit, head, {
       ...fetched,
       credentials: stricter(entry.terms.filledWith, fetched.credentials),
     })
-    if (!draft.storable)
-      return this.#refuse(
-        { status: head.status, ...bodyAsItCame(entry, head.headers, this.#visit.request) },
-        draft.reason,
-        entry,
-      )
+    if (!draft.storable) {
+      const { status, headers } = updatedHead(entry, notModified.headers)
+      return this.#refuse({ status, ...bodyAsItCame(entry, headers, this.#visit.request) }, draft.reason, entry)
+    }
     // The body stays as it is, so what follows from its coding does too.
     const coded = new Fields(entry.headers).get('content-encoding')
     const headers = new Fields(draft.head.headers).with('Content-Encoding', coded).lines
-    // A 304 may replace the tags, but not to escape a purge that reached this body meanwhile.
-    const purged = this.#visit.cache.log.touches(entry, this.position)
-    const tags = purged ? [...new Set([...entry.tags, ...draft.head.tags])] : draft.head.tags
+    // The body still holds what its tags name. An origin that answers 304 without building it may know only some.
+    const tags = [...new Set([...entry.tags, ...draft.head.tags])]
     const renewed = { ...draft, head: { ...draft.head, headers, tags, requiredCoding: entry.requiredCoding } }
     return this.#store(renewed, withBody(renewed, entry.body), true)
   }

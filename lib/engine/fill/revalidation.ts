@@ -4,15 +4,28 @@ import { Fields } from '../../http/fields.js'
 import type { ResponseHead } from '../../http/message.js'
 import { addToVary } from '../../policy/client-headers.js'
 import type { Credentials } from '../../policy/plan.js'
+import { SURROGATE_HEADERS } from '../../policy/tags.js'
 import type { Entry } from '../../store/entry.js'
 
 /** RFC 9111 §3.2: these describe the stored bytes, which a 304 does not change. */
 const KEPT_AS_STORED = new Set(['content-length', 'content-encoding', 'content-range', 'etag', ...DIGESTS])
 /** These tell of the earlier response, and would age the new one. */
 const NEVER_INHERITED = ['age', 'date']
+/** These can let a response be shared. */
+const GRANTS = ['cache-control', 'cdn-cache-control', 'surrogate-control', 'expires']
+/** All that says for whom and how long a response is stored, and how it is checked or purged. */
+const ABOUT_CACHING: ReadonlySet<string> = new Set([
+  ...GRANTS,
+  ...NEVER_INHERITED,
+  ...SURROGATE_HEADERS,
+  ...['cache-groups', 'last-modified', 'set-cookie', 'vary'],
+])
+/** Each 304 may add tags. Past this many, a whole response starts the list anew. */
+const MOST_TAGS_RENEWED = 2000
 
 /** The conditions that ask whether an entry is still current. Only the origin's own validators mean anything to it. */
 export function conditionsFor(entry: Entry): string[] {
+  if (entry.tags.length > MOST_TAGS_RENEWED) return []
   const stored = new Fields(entry.originHeaders)
   const etag = stored.get('etag')
   const lastModified = stored.get('last-modified')
@@ -30,6 +43,16 @@ export function confirms(notModified: Fields, entry: Entry): boolean {
     if (named !== undefined && held !== undefined) return opaqueTag(named) === opaqueTag(held)
   }
   return true
+}
+
+/**
+ * The headers of a 304 that every reader may have. One that answers credentials and leaves out a stored grant has not
+ * said that it may be shared, so it confirms the body but adds nothing that could be that visitor's.
+ */
+export function sharedUpdates(entry: Entry, notModified: Fields, credentials: Credentials): Fields {
+  const stored = new Fields(entry.originHeaders)
+  const inheritsGrant = GRANTS.some((name) => stored.has(name) && !notModified.has(name))
+  return credentials !== 'none' && inheritsGrant ? notModified.only(ABOUT_CACHING) : notModified
 }
 
 /** The stored response as a 304 updates it. */
