@@ -28,7 +28,7 @@ for (let seed = firstSeed; seed < firstSeed + rounds; seed++) {
   console.log(`\nFUZZ_SEED=${seed} FUZZ_TIMES=${times}`)
   const env = { ...process.env, FUZZ_SEED: seed, FUZZ_TIMES: times }
   if (spawnSync(process.execPath, ['scripts/run-tests.js', ...files], { env, stdio: 'inherit' }).status !== 0) {
-    console.log(`To see it again: FUZZ_SEED=${seed} FUZZ_TIMES=${times} node FILE`)
+    console.log(`To see it again: FUZZ_SEED=${seed} FUZZ_TIMES=${times} npm test -- FILE`)
     process.exit(1)
   }
 }

@@ -1,11 +1,14 @@
 // Runs every tap test file, or those under the given paths, and reports briefly: failures in full, and what was left out.
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
+import { readFileSync } from 'node:fs'
 import { availableParallelism } from 'node:os'
 import { Parser } from 'tap-parser'
 import { filesUnder } from './files.js'
 
-const SECONDS_FOR_A_FILE = 300
+const { tap } = JSON.parse(readFileSync(new URL('../package.json', import.meta.url), 'utf8'))
+/** Property tests that make more runs get more time. */
+const SECONDS_FOR_A_FILE = Math.ceil(tap.timeout * Math.max(1, Number(process.env.FUZZ_TIMES ?? 1)))
 const JOBS = Math.min(availableParallelism(), 4)
 const FAILURES_SHOWN = 5
 const LINES_SHOWN = 25
@@ -84,7 +87,7 @@ async function work() {
     const verdict = failed > 0 ? 'FAIL' : passed > 0 ? 'ok' : 'skip'
     console.log(`${verdict.padEnd(4)} ${file} (${passed}/${passed + failed}, ${seconds} s)`)
     for (const failure of failures.slice(0, FAILURES_SHOWN)) console.log(failure)
-    if (failures.length > FAILURES_SHOWN) console.log(`    For the other failures, run: node ${file}`)
+    if (failures.length > FAILURES_SHOWN) console.log(`    For the other failures, run: npx tap ${file}`)
     total.passed += passed
     total.failed += failed
     total.skipped += skips.length

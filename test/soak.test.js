@@ -8,7 +8,6 @@ import { needsRedis } from './support/redis.js'
 import { until } from './support/waiting.js'
 
 const needs = { skip: needsRedis.skip || needsProc.skip }
-t.setTimeout(290_000)
 
 t.test('two nodes keep their promises through every fault', needs, async (t) => {
   const { violations } = await soak(t, { seconds: 15 })

@@ -10,8 +10,6 @@ import { Samples } from '#lib/admin/dashboard/samples.js'
 import { REASONS } from '#lib/policy/reasons.js'
 import { scenario } from '../support/scenario.js'
 
-t.setTimeout(180_000)
-
 const TOKEN = 'a-token-of-sufficient-length'
 const MARKUP = '<img/src=x/onerror=alert(1)>'
 
@@ -50,7 +48,7 @@ const executablePath = (process.env.PATH ?? '')
   .find(existsSync)
 const skip = !executablePath && process.env.LARDER_REQUIRE_SERVICES !== '1' && 'chromium is not on PATH'
 
-t.test('in Chromium', { skip, timeout: 180_000 }, async (t) => {
+t.test('in Chromium', { skip }, async (t) => {
   if (!executablePath) throw new Error('chromium is not on PATH, and LARDER_REQUIRE_SERVICES=1 asks for it')
   const args = ['--disable-gpu', '--disable-quic', '--disable-background-networking', '--disable-component-update']
   const browser = await chromium.launch({ executablePath, args })

@@ -7,8 +7,7 @@ import { runSuite, startSuiteOrigin } from './suite.js'
 const FLOORS = { required: 139, optimal: 75 }
 const page = readFileSync(new URL('../../docs/conformance.md', import.meta.url), 'utf8')
 
-t.setTimeout(180_000)
-t.test('http-cache-tests, against the command with its default config', { timeout: 180_000 }, async (t) => {
+t.test('http-cache-tests, against the command with its default config', async (t) => {
   const { url } = await startCommand(t, { origin: await startSuiteOrigin(t) })
   const results = (await runSuite(url)).filter(({ kind }) => kind in FLOORS)
 

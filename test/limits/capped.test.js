@@ -18,7 +18,6 @@ const STORABLE = { 'cache-control': 'max-age=600' }
 const html = (body) => ({ headers: { ...STORABLE, 'content-type': 'text/html' }, body })
 const include = (src) => `<esi:include src="${src}"/>`
 
-t.setTimeout(240_000)
 const origin = await startOrigin(t)
 const larder = await startCommand(t, { origin: origin.url, rules: [{ path: '/esi/*', esi: true }] }, { env })
 const { get } = larder

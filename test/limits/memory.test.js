@@ -22,8 +22,6 @@ const VOLUMES = {
   tags: 200 * MB,
 }
 
-t.setTimeout(290_000)
-
 for (const [name, volume] of Object.entries(VOLUMES)) {
   t.test(`memory is bounded: ${name}`, needsProc, async (t) => {
     const lab = await startLab(t, { budget, env })

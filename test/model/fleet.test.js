@@ -7,8 +7,6 @@ import { checkModel } from './model.js'
 /** Memory this small sends most requests to the tiers below. */
 const onDisk = (t) => ({ maxEntries: 1, disk: { path: createFolder(t), size: '64MB' } })
 
-// A long run is asked for through the environment.
-t.setTimeout(0)
 t.jobs = 2
 
 t.test('a node with a disk keeps its promises across restarts', async (t) => {

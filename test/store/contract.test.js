@@ -39,7 +39,6 @@ const STORES = {
   },
 }
 
-t.setTimeout(240_000)
 t.jobs = 4
 for (const [name, start] of Object.entries(STORES)) {
   t.test(name, name.includes('Redis') ? { ...needsRedis } : {}, async (t) => {

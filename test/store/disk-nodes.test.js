@@ -7,7 +7,6 @@ import { diskProcessOf, hasEnded, needsProc } from '../support/processes.js'
 import { until } from '../support/waiting.js'
 import { hitsAfterCrash, oldCopies, startProcess, startVersionedOrigin } from './support/processes.js'
 
-t.setTimeout(240_000)
 t.jobs = 2
 
 t.test('workers share a disk, and a purge holds on all of them', async (t) => {

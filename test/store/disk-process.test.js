@@ -8,7 +8,6 @@ import { barrier, until } from '../support/waiting.js'
 import { entryFor, hard, openCache, url } from './support/entries.js'
 
 // These mostly wait for deadlines.
-t.setTimeout(240_000)
 t.jobs = 5
 
 t.test('a disk process that hangs is replaced, and gets the purge that it missed', { ...needsProc }, async (t) => {

@@ -12,7 +12,6 @@ const usageOf = ({ cache }) => cache.usage().disk
 const numbered = (count, make) => Array.from({ length: count }, (_, at) => make(at))
 const works = (store) => until(async () => (await store.put('/probe')) && store.text('/probe'))
 
-t.setTimeout(240_000)
 t.jobs = 3
 
 t.test('a hit on disk is promoted, and a 304 renews the entry there', async (t) => {

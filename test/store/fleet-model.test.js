@@ -30,7 +30,6 @@ const step = fc.record({
   ),
 })
 
-t.setTimeout(240_000)
 t.test('two nodes with every tier never serve what a purge has answered for', needsRedis, async (t) => {
   const redis = await startSettledRedis(t)
   const keyv = new Keyv()

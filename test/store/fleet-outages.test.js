@@ -6,7 +6,6 @@ import { entryFor, hard, openCache, url } from './support/entries.js'
 import { actAsOne, LOG_KEYS, startFleet, startNode, startSettledRedis } from './support/fleet.js'
 
 // These mostly wait for deadlines.
-t.setTimeout(240_000)
 t.jobs = 6
 const test = (name, body) => t.test(name, { ...needsRedis }, body)
 

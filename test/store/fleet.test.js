@@ -12,7 +12,6 @@ import { barrier, until } from '../support/waiting.js'
 import { hard, openCache, tiersOpen, url } from './support/entries.js'
 import { actAsOne, LOG_KEYS, startFleet, startNode, startSettledRedis } from './support/fleet.js'
 
-t.setTimeout(240_000)
 t.jobs = 3
 const test = (name, body) => t.test(name, { ...needsRedis }, async (t) => body(t, await startSettledRedis(t)))
 

@@ -15,7 +15,6 @@ const hasOpenssl = spawnSync('openssl', ['version']).status === 0
 
 const patient = ({ url }) => ({ redis: { url, timeout: '2s' } })
 
-t.setTimeout(240_000)
 t.jobs = 3
 
 t.test('a purge on one node holds at once on another', { ...needsRedis }, async (t) => {
