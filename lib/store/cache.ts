@@ -24,7 +24,7 @@ export interface CacheHost {
 export type { PurgeResult }
 
 /** How much of the budget, on top of it, slow clients may hold in bodies that are no longer stored. */
-const LINGERING_SHARE = 0.25
+const LINGERING_SHARE = 0.125
 const RECENT_COUNTS_BYTES = 256 * 1024
 
 /** One named cache: its memory, the tiers below, and the purges that they have seen. */
