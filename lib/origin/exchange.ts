@@ -70,6 +70,10 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
     if (this.#failure === undefined) options.pool.lend(this)
   }
 
+  get connection(): Connection | undefined {
+    return this.#connection
+  }
+
   start(connection: Connection): void {
     this.#connection = connection
     const { method, target, headers, body } = this.#request

@@ -1,9 +1,12 @@
+import { TransientMap } from '../store/transient-map.js'
 import { Connection } from './connection.js'
 import type { Connector } from './connector.js'
 
 const LONGEST_QUEUE = 10_000
 
 export interface Borrower {
+  /** The one that `start` gave it. */
+  readonly connection: Connection | undefined
   start(connection: Connection): void
   /** It will get no connection, or has lost the one it had. */
   turnAway(kind: 'failed' | 'cancelled', what: string): void
@@ -18,7 +21,7 @@ export class Pool {
   readonly #limit: number
   /** The last one used is used next, so that those not needed time out. */
   #idle: Connection[] = []
-  readonly #lent = new Map<Borrower, Connection>()
+  readonly #lent = new TransientMap<Connection, Borrower>()
   readonly #waiting = new Set<Borrower>()
   #state: 'open' | 'retired' | 'destroyed' = 'open'
 
@@ -36,12 +39,12 @@ export class Pool {
 
   /** The borrower is finished, or waits no longer. Further calls do nothing. */
   release(borrower: Borrower, reusable: boolean): void {
-    const connection = this.#lent.get(borrower)
-    if (connection === undefined) {
+    const { connection } = borrower
+    if (connection === undefined || this.#lent.get(connection) !== borrower) {
       this.#waiting.delete(borrower)
       return
     }
-    this.#lent.delete(borrower)
+    this.#lent.delete(connection)
     // Both wait for a microtask, because undici's parser may be what is calling.
     if (reusable && this.#state === 'open') this.#idle.push(connection)
     else queueMicrotask(() => connection.destroy())
@@ -62,14 +65,14 @@ export class Pool {
   destroy(): void {
     this.#state = 'destroyed'
     this.retire()
-    for (const borrower of [...this.#waiting, ...this.#lent.keys()]) {
+    for (const borrower of [...this.#waiting, ...this.#lent.values()]) {
       borrower.turnAway('cancelled', 'is no longer in use')
     }
   }
 
   #start(borrower: Borrower): void {
     const connection = this.#idle.pop() ?? new Connection(this.#connector, this.#forget)
-    this.#lent.set(borrower, connection)
+    this.#lent.set(connection, borrower)
     borrower.start(connection)
   }
 

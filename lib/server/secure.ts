@@ -11,6 +11,7 @@ import { Http2Writer } from '../middleware/wire/http2-writer.js'
 import { LARGEST_REQUEST_HEAD } from '../middleware/wire/screening.js'
 import type { Waiter } from '../origin/origin.js'
 import type { Rejection } from '../policy/request.js'
+import { TransientMap } from '../store/transient-map.js'
 import type { Certificate } from './certificate.js'
 import { type Front, NO_CONNECT, UNKNOWN_EXPECTATION } from './front.js'
 import { destroyLater } from './last-reply.js'
@@ -31,7 +32,8 @@ export class SecureService {
   readonly #front: Front
   readonly #patience: Patience
   readonly #sessions = new Set<ServerHttp2Session>()
-  readonly #writers = new Set<Http2Writer>()
+  readonly #writers = new TransientMap<number, Http2Writer>()
+  #serial = 0
   #draining = false
 
   constructor(front: Front, { certificate, patience, http1 }: SecureOptions) {
@@ -74,7 +76,7 @@ export class SecureService {
 
   /** Whether any HTTP/2 response is under way that will end by itself. */
   get busy(): boolean {
-    return [...this.#writers].some((writer) => !writer.endless)
+    return this.#writers.values().some((writer) => !writer.endless)
   }
 
   /** Tells HTTP/2 clients to open no more streams. */
@@ -102,8 +104,9 @@ export class SecureService {
     const { stream } = response
     const writer: Http2Writer & Waiter = new Http2Writer(response)
     if (request.headers.expect !== undefined) writer.proceed = () => response.writeContinue()
-    this.#writers.add(writer)
-    stream.once('close', () => this.#writers.delete(writer))
+    const serial = ++this.#serial
+    this.#writers.set(serial, writer)
+    stream.once('close', () => this.#writers.delete(serial))
     // A client can stop reading one stream, by flow control, while its connection stays lively.
     stream.setTimeout(this.#patience.send)
     stream.on('timeout', () => {

@@ -2,6 +2,7 @@ import { discard } from '../../http/message.js'
 import { canonicalHost, canonicalTarget } from '../../http/target.js'
 import type { Cache } from '../../store/cache.js'
 import type { Entry } from '../../store/entry.js'
+import { TransientMap } from '../../store/transient-map.js'
 import type { Visit } from '../visit.js'
 import { Fill, type FillOptions } from './fill.js'
 
@@ -9,7 +10,7 @@ import { Fill, type FillOptions } from './fill.js'
 const MOST_UNATTENDED = 1000
 
 interface UnderWay {
-  joinable: Map<string, Fill>
+  joinable: TransientMap<string, Fill>
   /** Those made in the background, or left by all their clients. */
   unattended: Set<Fill>
 }
@@ -17,7 +18,7 @@ interface UnderWay {
 const byCache = new WeakMap<Cache, UnderWay>()
 
 function underWay({ cache }: Visit): UnderWay {
-  const fills = byCache.get(cache) ?? { joinable: new Map(), unattended: new Set() }
+  const fills = byCache.get(cache) ?? { joinable: new TransientMap(), unattended: new Set() }
   byCache.set(cache, fills)
   return fills
 }

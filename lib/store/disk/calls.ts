@@ -1,3 +1,4 @@
+import { TransientMap } from '../transient-map.js'
 import type { Call } from './protocol.js'
 
 interface Pending {
@@ -18,7 +19,7 @@ const LIMITS = { calls: 50_000, bytes: 256 * 1024 * 1024 }
 export class Calls {
   readonly #send: (call: Call) => void
   readonly #waiting = new Set<Pending>()
-  readonly #sent = new Map<number, Pending>()
+  readonly #sent = new TransientMap<number, Pending>()
   readonly #window = { calls: 0, bytes: 0 }
   #bytes = 0
   #serial = 0

@@ -3,6 +3,7 @@ import type { VariantQuery } from '../../policy/variant.js'
 import type { TierUsage } from '../backing.js'
 import type { Entry } from '../entry.js'
 import { decodeEntry, encodeEntry, type Stamped } from '../format/entry-format.js'
+import { TransientMap } from '../transient-map.js'
 import { addressOf, PLAIN, restored, shelfKey, suits, withDigests } from './addresses.js'
 import { ignore, within } from './deadline.js'
 import type { Health } from './health.js'
@@ -29,7 +30,7 @@ const LONGEST_STAY_MS = 366 * 24 * 60 * 60 * 1000
 export class Tier {
   readonly name: string
   readonly #options: TierOptions
-  readonly #reads = new Map<string, Promise<{ ends: Record<string, number>; stamped: Stamped | undefined }>>()
+  readonly #reads = new TransientMap<string, Promise<{ ends: Record<string, number>; stamped: Stamped | undefined }>>()
   readonly #writes = new Set<Promise<unknown>>()
   #queuedBytes = 0
 
