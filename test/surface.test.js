@@ -216,6 +216,6 @@ t.test('the details of Cache-Status', async (t) => {
       client-no-store only-if-cached read-before-cache rule-error head status no-store private set-cookie
       vary-star no-cache no-lifetime expired ttl-zero event-stream too-large fill-budget undecodable incomplete
       redirect-loop purged stale-while-revalidate stale-if-error max-stale origin-error origin-timeout loop
-      client-gone bad-request internal-error local`),
+      fragment-error client-gone bad-request internal-error local`),
   )
 })

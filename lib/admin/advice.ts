@@ -267,6 +267,10 @@ const ADVISERS: Record<Reason, Adviser> = {
   'origin-timeout': fixed('The origin did not answer in time.', 'Find out why it is slow, or wait longer for it.', {
     setting: '"origin": { "timeouts": { "connect": "10s", "firstByte": "2m" } }',
   }),
+  'fragment-error': fixed(
+    'A fragment of the page was not 2xx, or broke off, and so the page was a 502.',
+    'The log names the fragment. Mend it, or give its include an alt or onerror="continue".',
+  ),
   'client-gone': fixed(
     'The client left before there was an answer.',
     'If many do, the origin is too slow for them. A stale window lets Larder answer at once.',

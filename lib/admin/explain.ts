@@ -71,7 +71,7 @@ export async function explain(
   return {
     url: urlOf(request),
     ...finding,
-    summary: finding.summary + noteOnVisitors(finding, misses),
+    summary: finding.summary + noteOnVisitors(finding, misses) + noteOnFragments(misses),
     rule: { name: rule.name, index: index === -1 ? null : index, settings: describeRule(rule.settings) },
     key: plan.kind === 'lookup' ? describeKey(plan) : undefined,
     entries: surveys.flatMap(({ entries }) => entries),
@@ -198,6 +198,14 @@ function noteOnVisitors({ verdict }: Finding, misses: readonly RecentMiss[]): st
   )
   if ((verdict !== 'hit' && verdict !== 'miss') || miss?.advice === undefined) return ''
   return ` But a real request ${miss.secondsAgo} s ago was not cached. ${miss.advice.cause}`
+}
+
+/** All else is about the shell, which may hit while its page fails. */
+function noteOnFragments(misses: readonly RecentMiss[]): string {
+  const miss = misses.find(({ reason, secondsAgo }) => reason === 'fragment-error' && secondsAgo <= TELLING_SECONDS)
+  return miss?.advice
+    ? ` A real request failed ${miss.secondsAgo} s ago. ${miss.advice.cause} ${miss.advice.remedy}`
+    : ''
 }
 
 /** The real key holds the values of cookies and credentials, and so may what a `key` function gives. */

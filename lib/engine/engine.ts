@@ -202,7 +202,8 @@ export class Engine {
     const shell = (request: Request, again: boolean) =>
       again && !originFor(rule).repeatable ? include(request, nesting) : this.#answer(request, rule, route)
     const cache = this.cacheFor(rule)
-    return answerPage({ page, rule, nesting, now: this.now, cache, gone: client.gone, shell, respond: include })
+    const report = (error: Error) => this.events.report(error, page)
+    return answerPage({ page, rule, nesting, now: this.now, report, cache, gone: client.gone, shell, respond: include })
   }
 
   #count(request: Request, rule: Rule, reply: Pick<Reply, 'status' | 'outcome' | 'saved'>, milliseconds: number): void {

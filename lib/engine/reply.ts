@@ -16,7 +16,7 @@ export interface Reply {
   /** Bytes of body that the origin did not have to send. */
   saved?: number
   /** For a page from the cache under an `esi` rule: its parts, or `null` if it holds no markup. */
-  fragments?: readonly EsiPart[] | null
+  fragments?: readonly EsiPart[] | null | undefined
 }
 
 export const VIA = '1.1 larder'

@@ -23,6 +23,8 @@ export interface ExchangeOptions {
 const STREAM_BUFFER = 64 * 1024
 const NO_LINES: readonly string[] = []
 const ignore = () => {}
+/** These schemes sign in the connection, so that its next request would be that user's too (RFC 4559 §6). */
+const signsInConnection = (authorization: string) => /^(?:ntlm|negotiate|kerberos)\b/i.test(authorization)
 
 /**
  * One request and its response. It keeps its own deadlines, since undici's are coarse and leave out the time spent
@@ -157,7 +159,7 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
     if (this.#endsAtClose && this.#connection?.wasReset) {
       this.#fail('failed', 'reset the connection in the middle of a body')
     }
-    this.#options.pool.release(this, true)
+    this.#options.pool.release(this, !this.#request.headers.all('authorization').some(signsInConnection))
     if (this.#ended || this.#failure) return
     this.#ended = true
     if (trailers?.length) this.#trailers = latin1Lines(trailers)

@@ -39,6 +39,7 @@ export const REASONS = [
   // Larder answered by itself.
   'origin-error',
   'origin-timeout',
+  'fragment-error',
   'client-gone',
   'loop',
   'bad-request',

@@ -220,3 +220,70 @@ t.test('a credential header counts with dashes or underscores, however the rule 
   for (const name of ['x_tenant_key', 'x-tenant-key'])
     t.equal((await get('/a', { [name]: '1' })).detail, 'authorization')
 })
+
+t.test('a connection that the origin has signed in serves nobody else', async (t) => {
+  const { get, origin } = await scenario(t, underTtl('1h'))
+  origin.answers(({ headers }, { socket }) => {
+    socket.user ??= headers.authorization?.split(' ')[1]
+    return { headers: {}, body: socket.user ?? 'nobody' }
+  })
+  for (const scheme of ['NTLM', 'negotiate']) {
+    t.equal((await get('/a', { authorization: `${scheme} alice` })).text, 'alice')
+    t.equal((await get(`/${scheme}`)).text, 'nobody')
+  }
+})
+
+t.test("what a signed-in visitor is refused does not remove the others' copy", async (t) => {
+  for (const [credentials, answer] of [
+    [COOKIE, saying('private')],
+    [BEARER, { status: 401, headers: {} }],
+  ]) {
+    const { get, origin, clock } = await scenario(t, underTtl('1h'))
+    origin.answersNext(saying('public, max-age=1', {}, 'shared'), answer)
+    await get('/a')
+    clock.advance(2)
+    t.not((await get('/a', credentials)).text, 'shared')
+    t.has(await get('/a'), { hit: true, text: 'shared' })
+  }
+})
+
+t.test('a 304 does not open a page that set a cookie to those who have one', async (t) => {
+  const { get, origin, clock } = await scenario(t, { defaults: { ignore: ['set-cookie'] } })
+  const renewal = { 'cache-control': 'max-age=60', etag: '"1"' }
+  origin.answersNext({ headers: { ...renewal, 'set-cookie': 'session=new' } }, { status: 304, headers: renewal })
+  await get('/a')
+  clock.advance(60)
+  t.match((await get('/a')).cacheStatus, 'fwd-status=304; stored')
+  t.ok((await get('/a')).hit)
+  t.has(await get('/a', COOKIE), { hit: false, text: '/a #3' })
+})
+
+t.test('an origin that saw the condition and sent a page is believed', async (t) => {
+  const { get, origin, clock } = await scenario(t)
+  const modified = clock.date(-100)
+  origin.answers(saying('private', { 'last-modified': modified }))
+  await get('/a', COOKIE)
+  for (const credentials of [COOKIE, BEARER]) {
+    t.equal((await get('/a', { ...credentials, 'if-modified-since': modified })).status, 200)
+    t.equal(origin.last.headers['if-modified-since'], modified)
+  }
+})
+
+t.test('a trailer that is named as private reaches no follower', async (t) => {
+  const running = await scenario(t)
+  const { get, origin } = running
+  const held = origin.holdsNext((_request, response) => {
+    response.writeHead(200, { 'cache-control': 'max-age=60, private="X-User"', trailer: 'X-User, X-Sum' })
+    response.addTrailers({ 'x-user': 'alice', 'x-sum': '7' })
+    response.end('page')
+  })
+  const answers = await inTurn(
+    running,
+    () => get('/a', COOKIE),
+    () => get('/a'),
+  )
+  held.release()
+  const [leader, follower] = await Promise.all(answers)
+  t.same(leader.trailers, { 'x-user': 'alice', 'x-sum': '7' })
+  t.same(follower.trailers, { 'x-sum': '7' })
+})

@@ -237,3 +237,13 @@ t.test('a ranged miss that proves unstorable is asked again with its range', asy
   for (const _time of [1, 2]) t.has(await get('/a', { range: 'bytes=0-1' }), { text: '01', detail: 'no-lifetime' })
   t.equal(origin.count, 3)
 })
+
+t.test('a download is resumed with a computed tag in If-Match, on a cold cache too', async (t) => {
+  const { get, origin, purge } = await scenario(t)
+  const file = saying('max-age=60', {}, Buffer.alloc(2 * 1024 * 1024, 'file'))
+  origin.answers(({ headers }) => (headers['if-match'] ? { status: 412 } : file))
+  await get('/a')
+  const { etag } = (await get('/a', { 'if-none-match': '"ld-other"' })).headers
+  await purge({ all: true })
+  t.has(await get('/a', { 'if-match': etag, range: 'bytes=4-7' }), { status: 206, text: 'file' })
+})

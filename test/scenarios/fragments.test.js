@@ -111,7 +111,7 @@ t.test('alt and onerror', async (t) => {
   })
   t.has(await get('/alt'), { text: '[spare]', headers: { 'cache-control': 'private, no-store' } })
   t.match(await get('/continue'), { text: '[]', headers: { 'cache-control': /no-store/ } })
-  t.match(await get('/strict'), { status: 502, detail: 'origin-error' })
+  t.match(await get('/strict'), { status: 502, detail: 'fragment-error' })
   t.equal((await get('/outer')).text, '[spare]')
 })
 
@@ -251,4 +251,28 @@ t.test('a client that leaves ends an unstorable shell or fragment that is still 
     await until(() => isAllFree(cache))
     await origin.last.closed
   }
+})
+
+t.test('the log and explain tell of a fragment that fails its page', async (t) => {
+  const { get, admin, next } = await site(t, { '/page': html(include('/gone?secret=1')) })
+  const reported = next('error')
+  await get('/page')
+  const { error, request } = await reported
+  t.same([error.message, request.target], ['The fragment "/gone" was not 2xx, or broke off.', '/page'])
+  t.match(JSON.parse((await admin.get('/explain?url=/page')).text).summary, /hits.*A fragment of the page.*onerror/)
+})
+
+t.test('a shell that may not be recoded is assembled all the same', async (t) => {
+  const zipped = (body) => html(gzipSync(body), 'max-age=60, no-transform', { 'content-encoding': 'gzip' })
+  const { get } = await site(t, { '/page': zipped(`[${include('/x')}]`), '/plain': zipped('plain'), '/x': html('x') })
+  for (const hit of [false, true]) {
+    t.has(await get('/page', { 'accept-encoding': 'gzip' }), { text: '[x]', hit })
+    t.same((await get('/plain', { 'accept-encoding': 'gzip' })).bytes, gzipSync('plain'))
+  }
+})
+
+t.test('a text that says it is too large to assemble needs no room', async (t) => {
+  const { get } = await site(t, { '/export': html(Buffer.alloc(17 * MB)) }, { caches: { default: { memory: '8MB' } } })
+  const { detail, bytes } = await get('/export')
+  t.same([detail, bytes.length], ['too-large', 17 * MB])
 })

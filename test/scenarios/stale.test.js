@@ -201,3 +201,13 @@ t.test('what forbids a stale answer', async (t) => {
     t.equal((await proxy.get(folder + at)).status, status, `${folder} ${cacheControl}`)
   }
 })
+
+t.test('an error that is stored for one variant hides no other', async (t) => {
+  const { get, origin } = await scenario(t, { defaults: { ttl: { 200: '1h', '5xx': '10s' } } })
+  origin.answersNext({ headers: { vary: 'Accept-Language' }, body: 'English' })
+  origin.answers({ status: 503, headers: {} })
+  await get('/a', { 'accept-language': 'en' })
+  t.has(await get('/a', { 'accept-language': 'fr' }), { status: 503, stored: true })
+  t.has(await get('/a', { 'accept-language': 'fr' }), { status: 503, hit: true })
+  t.has(await get('/a', { 'accept-language': 'en' }), { text: 'English', hit: true })
+})

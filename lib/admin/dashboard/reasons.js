@@ -40,6 +40,7 @@ export const MEANINGS = {
   'max-stale': 'The client accepted a stale copy',
   'origin-error': 'The origin failed',
   'origin-timeout': 'The origin took too long',
+  'fragment-error': 'A fragment of the page failed',
   'client-gone': 'The client left before the answer',
   loop: 'The request came back to Larder',
   'bad-request': 'The request was malformed',

@@ -31,7 +31,11 @@ export interface Delivery {
 export function deliverEntry(visit: Visit, entry: Entry, delivery: Delivery): Reply {
   if (!visit.rule.settings.esi) return deliverAsAsked(visit, entry, delivery)
   const { fragments, length } = entry.body
-  if (fragments === undefined) return { ...deliverAsAsked(visit, entry, delivery), fragments: null }
+  if (fragments === undefined) {
+    // A body that had to stay in its coding has not been searched for markup.
+    const searched = !new Fields(entry.headers).has('content-encoding')
+    return { ...deliverAsAsked(visit, entry, delivery), fragments: searched ? null : undefined }
+  }
   const headers = headersFor(visit, entry, withForm(entry.headers, entry, 'identity'), delivery)
   const saved = delivery.firstHand ? 0 : length
   return {
@@ -105,15 +109,15 @@ export function deliverArriving(visit: Visit, draft: Draft, reader: Readable | u
   return { status: head.status, headers, body, outcome, saved: delivery.firstHand ? 0 : contentLength(origin) }
 }
 
-/** Passes on a response that is for this client alone, answering any condition that the origin was not shown. */
-export function deliverUnstored(visit: Visit, response: OriginResponse, outcome: Outcome): Reply {
+/** Passes on a response that is for this client alone. Unless asked `verbatim`, the origin has not seen its conditions. */
+export function deliverUnstored(visit: Visit, response: OriginResponse, outcome: Outcome, verbatim: boolean): Reply {
   const { request, lookup, services } = visit
   const { status, body, trailers } = response
   const now = services.now()
   const own = withoutStrippedCookies(response.headers.without(SURROGATE_HEADERS), lookup.cookies)
   const headers = withOwnParameters(visit, status, own.lines).slice()
   const validators = { status, etag: own.get('etag'), modifiedAt: parseHttpDate(own.get('last-modified'), now) }
-  if (isNotModified(request.sender.received, validators, now)) {
+  if (!verbatim && isNotModified(request.sender.received, validators, now)) {
     discard(body)
     return notModified(headers, outcome)
   }

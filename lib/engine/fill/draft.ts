@@ -35,6 +35,8 @@ export interface Draft {
   template: boolean
   /** Headers for the one client whose request this was. */
   personal: Fields
+  /** Their names, which hold for trailers too. */
+  personalNames: ReadonlySet<string>
   /** The `Age` to send with the response itself. */
   age: string | undefined
   unreusable: Reason | undefined
@@ -122,6 +124,7 @@ function draftEntry(response: Candidate, fetched: Fetched): Draft | Refused {
     compressible: coding !== undefined && rule.settings.compress && isCompressible(mediaType(origin)),
     template: rule.settings.esi && (coding !== undefined || sentAs === 'identity') && isTemplateType(origin),
     personal: response.headers.only(verdict.personalHeaders),
+    personalNames: verdict.personalHeaders,
     age: verdict.lifetime.source === 'rule' && origin.has('age') ? '0' : origin.get('age'),
     unreusable: verdict.unreusable,
   }

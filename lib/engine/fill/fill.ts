@@ -15,9 +15,9 @@ import { Audience } from './audience.js'
 import { type Draft, type Fetched, tryDraft, withBody } from './draft.js'
 import { asksForLess, plainRequest, verbatimRequest } from './fill-request.js'
 import { packBody } from './pack.js'
-import { conditionsFor, confirms, sharedUpdates, stricter, updatedHead } from './revalidation.js'
+import { conditionsFor, confirms, refusalsLeftOut, sharedUpdates, stricter, updatedHead } from './revalidation.js'
 import { SharedBody } from './shared-body.js'
-import { type Known, promote, retire, store, wouldDisplaceGoodCopy } from './storing.js'
+import { confinedToVariant, type Known, promote, retire, store, wouldDisplaceGoodCopy } from './storing.js'
 
 /** A complete entry from the origin. `refused` says why it was not stored after all. */
 export interface Complete {
@@ -160,7 +160,8 @@ export class Fill {
 
   #renew(entry: Entry, notModified: OriginResponse, fetched: Fetched): Answer {
     const updates = sharedUpdates(entry, notModified.headers, fetched.credentials)
-    const head = { ...updatedHead(entry, updates), refusedAhead: notModified.refusedAhead }
+    const refusedAhead = [...(notModified.refusedAhead ?? []), ...refusalsLeftOut(entry, this.#visit.rule)]
+    const head = { ...updatedHead(entry, updates), refusedAhead }
     const draft = tryDraft(this.#visit, head, {
       ...fetched,
       credentials: stricter(entry.terms.filledWith, fetched.credentials),
@@ -183,7 +184,7 @@ export class Fill {
     const { status, headers, body } = response
     if (wouldDisplaceGoodCopy(status, this.#options.previous, fetched.receivedAt))
       return this.#refuse(response, 'status', own)
-    const draft = tryDraft(this.#visit, response, fetched)
+    const draft = tryDraft(this.#visit, confinedToVariant(this.#visit, response), fetched)
     if (!draft.storable) return this.#refuse(response, draft.reason, own)
     if (Buffer.isBuffer(body) && !headers.has('trailer')) {
       return this.#pack(draft, body).then((packed) =>
@@ -249,7 +250,8 @@ export class Fill {
     if (isOriginFailure(status) || isNeverStored(status)) return
     const { lookup, services } = this.#visit
     services.predictor.noteUnshareable(lookup, reason, services.now())
-    if (own) retire(this.#visit, own)
+    // What a request with credentials was told says nothing against a copy that was fetched without any.
+    if (own && (lookup.credentials === 'none' || own.terms.filledWith !== 'none')) retire(this.#visit, own)
   }
 }
 

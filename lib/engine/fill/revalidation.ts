@@ -4,7 +4,9 @@ import { Fields } from '../../http/fields.js'
 import type { ResponseHead } from '../../http/message.js'
 import { addToVary } from '../../policy/client-headers.js'
 import type { Credentials } from '../../policy/plan.js'
+import type { Rule } from '../../policy/rule.js'
 import { SURROGATE_HEADERS } from '../../policy/tags.js'
+import type { Refusal } from '../../policy/verdict.js'
 import type { Entry } from '../../store/entry.js'
 
 /** RFC 9111 §3.2: these describe the stored bytes, which a 304 does not change. */
@@ -61,6 +63,11 @@ export function updatedHead(entry: Entry, notModified: Fields): ResponseHead {
   const kept = new Fields(entry.originHeaders).without(new Set([...updates.names, ...NEVER_INHERITED]))
   // The body was chosen by the stored `Vary`. A 304 often has only the part of it that some outer layer adds.
   return { status: entry.status, headers: addToVary(kept.plus(updates.lines), entry.vary) }
+}
+
+/** An overruled `Set-Cookie` is not among the stored headers, but still keeps the body from requests with credentials. */
+export function refusalsLeftOut({ terms }: Entry, { settings }: Rule): Refusal[] {
+  return terms.credentialed === undefined && settings.ignore.includes('set-cookie') ? ['set-cookie'] : []
 }
 
 /** A body that was fetched with credentials stays under their limits, whoever has it confirmed. */

@@ -1,3 +1,5 @@
+import type { OriginResponse } from '../../origin/origin.js'
+import { addToVary } from '../../policy/client-headers.js'
 import { deadlinesFor, isOriginFailure } from '../../policy/terms.js'
 import { isSameVariant } from '../../policy/variant.js'
 import type { Found } from '../../store/backing.js'
@@ -48,6 +50,12 @@ export function wouldDisplaceGoodCopy(status: number, previous: Entry | undefine
   if (!isOriginFailure(status) || previous === undefined || isOriginFailure(previous.status)) return false
   const { ifError, whileRevalidating } = previous.terms.anonymous
   return now < Math.max(ifError, whileRevalidating)
+}
+
+/** An error page seldom has the `Vary` of the real one. Stored without it, it would hide every other variant. */
+export function confinedToVariant({ cache, query }: Visit, response: OriginResponse): OriginResponse {
+  if (!isOriginFailure(response.status)) return response
+  return { ...response, headers: addToVary(response.headers, cache.memory.varyOf(query) ?? []) }
 }
 
 /** Removes an entry that the origin has answered with something that cannot take its place. */

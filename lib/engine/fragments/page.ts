@@ -3,10 +3,11 @@ import { isNotModified } from '../../http/conditional.js'
 import { parseHttpDate } from '../../http/date.js'
 import { type EsiPart, parseEsi } from '../../http/esi.js'
 import { computeTag, weaken } from '../../http/etag.js'
-import { Fields, mediaType } from '../../http/fields.js'
+import { contentLength, Fields, mediaType } from '../../http/fields.js'
 import { tokenList } from '../../http/list.js'
 import { discard, EMPTY_BODY } from '../../http/message.js'
 import { addToVary } from '../../policy/client-headers.js'
+import type { Reason } from '../../policy/reasons.js'
 import type { Request } from '../../policy/request.js'
 import type { Rule } from '../../policy/rule.js'
 import type { Cache } from '../../store/cache.js'
@@ -17,12 +18,13 @@ import { isTemplateType, SMALLEST_TO_COMPRESS } from '../fill/draft.js'
 import { clientGone, ownReply, type Reply } from '../reply.js'
 import { gather, plainBody } from './gather.js'
 import { Holding, joined } from './holding.js'
-import { type Fragment, fetchInclude, type Includer } from './include.js'
+import { type Fragment, fetchInclude, type Include, type Includer } from './include.js'
 import { withPageCaching } from './page-caching.js'
 
 export interface PageContext extends Omit<Includer, 'holding'> {
   rule: Rule
   now(): number
+  report(error: Error): void
   cache: Cache
   /** Answers the page's own request, with no assembly. `again` is set the second time. */
   shell(request: Request, again: boolean): Reply | Promise<Reply>
@@ -86,11 +88,13 @@ async function assembled(shell: Reply, context: Assembly): Promise<Reply> {
 
   const { holding, cache, gone } = context
   let room = Math.max(cache.largestBody, LARGEST_UNSTORED_SHELL)
+  const isDecoded = plain !== shell.body
+  if (!isDecoded && (contentLength(headers) ?? 0) > room) return shell
   const read = await gather(plain, gone, (bytes) => {
     room -= bytes
     return room >= 0 && holding.take(bytes)
   })
-  if (read === undefined) return failure(shell, context, 'The origin did not send the whole page.')
+  if (read === undefined) return failure(shell, context, 'origin-error', 'The origin did not send the whole page.')
   if (holding.refused) {
     discard(plain)
     return overBudget(shell)
@@ -98,7 +102,6 @@ async function assembled(shell: Reply, context: Assembly): Promise<Reply> {
   const bytes = read.whole ? joined(read.chunks.splice(0)) : undefined
   const parts = bytes && (shell.fragments ?? parseEsi(bytes))
   if (bytes && parts) return assemble(shell, bytes, parts, context)
-  const isDecoded = plain !== shell.body
   if (isDecoded && Buffer.isBuffer(shell.body)) {
     discard(plain)
     return shell
@@ -112,7 +115,8 @@ async function assemble(shell: Reply, bytes: Buffer, parts: readonly EsiPart[], 
   const admitted = parts.filter((part) => 'src' in part && context.nesting.takeInclude())
   const fetched = await Promise.all(admitted.map((part) => ('src' in part ? fetchInclude(part, context) : undefined)))
   if (context.holding.refused) return overBudget(shell)
-  if (fetched.includes(undefined)) return failure(shell, context, 'A fragment of the page could not be fetched.')
+  const failed = admitted[fetched.indexOf(undefined)]
+  if (failed && 'src' in failed) return fragmentFailure(shell, failed, context)
 
   const fragments = new Map(admitted.map((part, at) => [part, fetched[at] as Fragment]))
   const page = Buffer.concat(
@@ -147,9 +151,17 @@ async function encoded(
   return { headers: lines, body: holding.asBody([body]) }
 }
 
-function failure({ outcome }: Reply, { gone }: Assembly, message: string): Reply {
+/** The fragment is named in the log, without its query, and not to the client: it may be meant for the page alone. */
+function fragmentFailure(shell: Reply, { src }: Include, context: Assembly): Reply {
+  if (!context.gone.cancelled) {
+    context.report(new Error(`The fragment ${JSON.stringify(src.split('?', 1)[0])} was not 2xx, or broke off.`))
+  }
+  return failure(shell, context, 'fragment-error', 'A fragment of the page could not be fetched.')
+}
+
+function failure({ outcome }: Reply, { gone }: Assembly, detail: Reason, message: string): Reply {
   const forward = outcome.forward ?? 'uri-miss'
-  return gone.cancelled ? clientGone({ forward }) : ownReply(502, message, { forward, detail: 'origin-error' })
+  return gone.cancelled ? clientGone({ forward }) : ownReply(502, message, { forward, detail })
 }
 
 /** The shell cannot stream through as other bodies do: its markup is not for clients. */

@@ -46,7 +46,7 @@ export async function answerArriving(
   })
   const { trailers } = response
   reply.trailers =
-    role === 'leader' ? trailers : trailers && (() => new Fields(trailers()).with('set-cookie', undefined).lines)
+    role === 'leader' ? trailers : trailers && (() => new Fields(trailers()).without(draft.personalNames).lines)
   // Ranges count in plain bytes, as they will on a hit.
   return ranged && draft.coding === 'identity' ? cutToRange(visit, reply) : reply
 }
@@ -55,7 +55,7 @@ export async function answerArriving(
 function needsWholeBody({ sender }: Request, { origin, coding }: Draft, ranged: boolean): boolean {
   const { received } = sender
   const namesComputedTag = (header: string) => !origin.has('etag') && holdsComputedTag(received.get(header))
-  if (namesComputedTag('if-none-match')) return true
+  if (namesComputedTag('if-none-match') || namesComputedTag('if-match')) return true
   if (!ranged) return false
   const several = received.get('range')?.includes(',')
   return several || coding !== 'identity' || contentLength(origin) === undefined || namesComputedTag('if-range')

@@ -11,13 +11,9 @@ import { askOrigin, type Visit } from '../visit.js'
 import { answerFailure, answerUnstored, type Miss, standIn } from './settle.js'
 
 /** Forwards a HEAD as HEAD and, if the answer could be stored, fills the cache with a GET behind it. */
-export async function answerHeadMiss(
-  visit: Visit,
-  miss: Miss,
-  how: { verbatim: boolean; vary: readonly string[] },
-): Promise<Reply> {
+export async function answerHeadMiss(visit: Visit, miss: Miss, vary: readonly string[]): Promise<Reply> {
   const { lookup, services, cache } = visit
-  const request = how.verbatim ? verbatimRequest(lookup, 'HEAD') : plainRequest(lookup, 'HEAD')
+  const request = miss.verbatim ? verbatimRequest(lookup, 'HEAD') : plainRequest(lookup, 'HEAD')
   const requestedAt = services.now()
   const response = await askOrigin(visit, request, visit.client)
   if (response instanceof OriginError) return answerFailure(visit, miss, response)
@@ -36,8 +32,7 @@ export async function answerHeadMiss(
   const stale = isOriginFailure(response.status) ? standIn(visit, miss, response.status) : undefined
   if (stale) return stale
   // A response that must be revalidated each time would never make a HEAD hit.
-  if (!lookup.signed && draft.unreusable === undefined)
-    fillInBackground(visit, known(visit, miss.stale)?.entry, how.vary)
+  if (!lookup.signed && draft.unreusable === undefined) fillInBackground(visit, known(visit, miss.stale)?.entry, vary)
   return deliverArriving(visit, draft, undefined, {
     outcome: { forward: miss.forward, detail: draft.unreusable ?? 'head' },
     now,

@@ -8,7 +8,7 @@ import { answerArriving } from './arriving.js'
 import { answerComplete, answerFailure, answerUnstored, askForRange, type Miss } from './settle.js'
 
 /** Answers the client whose request a fill was made with. It may have whatever the origin says. */
-export async function lead(visit: Visit, fill: Fill, miss: Miss, verbatim: boolean): Promise<Reply> {
+export async function lead(visit: Visit, fill: Fill, miss: Miss): Promise<Reply> {
   // It stays even if its client leaves, since an unshareable body has nobody else to let go of it.
   void fill.audience.join(visit.client)
   const answer = await fill.answer
@@ -25,7 +25,7 @@ export async function lead(visit: Visit, fill: Fill, miss: Miss, verbatim: boole
       return answerFailure(visit, miss, answer.error)
     case 'unshareable': {
       const { response, reason } = answer
-      if (verbatim || response.status !== 200 || !asksForRange(visit.request))
+      if (miss.verbatim || response.status !== 200 || !asksForRange(visit.request))
         return answerUnstored(visit, miss, response, reason)
       if (!visit.origin.repeatable) return cutToRange(visit, answerUnstored(visit, miss, response, reason))
       discard(response.body)

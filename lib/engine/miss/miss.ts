@@ -28,7 +28,10 @@ export async function answerMiss(visit: Visit): Promise<Reply> {
     const best = known(visit, below)
     const hit = best && answerFromEntry(visit, best, services.now())
     if (hit) return hit
-    const miss: Miss = { forward: whyForwarded(visit, best), stale: best }
+    // With an entry to revalidate, the origin's validators are worth more than the client's.
+    const revalidates = best !== undefined && deadlinesFor(best.entry.terms, lookup.credentials) !== undefined
+    const verbatim = lookup.signed || (expectsUnshareable() && !revalidates)
+    const miss: Miss = { forward: whyForwarded(visit, best), stale: best, verbatim }
     if (lookup.wishes?.onlyIfCached) {
       return ownReply(504, 'The request asked only for a stored response, and there is none.', {
         forward: miss.forward,
@@ -48,14 +51,10 @@ export async function answerMiss(visit: Visit): Promise<Reply> {
     }
 
     if (!mayFill(visit)) return passOn(visit, 'read-before-cache')
-    // With an entry to revalidate, the origin's validators are worth more than the client's.
-    const revalidates = best !== undefined && deadlinesFor(best.entry.terms, lookup.credentials) !== undefined
-    const verbatim = lookup.signed || (expectsUnshareable() && !revalidates)
     // An origin that can be asked only once cannot have a GET behind the HEAD, so it gets the GET alone.
-    if (request.method === 'HEAD' && (origin.repeatable || verbatim))
-      return answerHeadMiss(visit, miss, { verbatim, vary })
+    if (request.method === 'HEAD' && (origin.repeatable || verbatim)) return answerHeadMiss(visit, miss, vary)
     const sharedBy = alone || (verbatim && asksForLess(lookup)) ? undefined : vary
-    return lead(visit, startFill(visit, { previous: best?.entry, verbatim, sharedBy }), miss, verbatim)
+    return lead(visit, startFill(visit, { previous: best?.entry, verbatim, sharedBy }), miss)
   }
 }
 

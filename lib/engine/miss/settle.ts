@@ -14,6 +14,8 @@ import { askOrigin, type Visit } from '../visit.js'
 export interface Miss {
   forward: Forward
   stale: Known | undefined
+  /** Whether the origin gets the request with its own conditions and range. */
+  verbatim: boolean
 }
 
 /** A client's part in a fill. Only the leader's request was sent. */
@@ -47,7 +49,7 @@ export function answerUnstored(visit: Visit, miss: Miss, response: OriginRespons
   const isPartial = reason === 'status' && (response.status === 206 || response.status === 304)
   const detail = (isPartial ? whyAskedForLess(visit) : undefined) ?? reason
   const forward = detail === 'cookie' || detail === 'authorization' ? 'bypass' : miss.forward
-  return deliverUnstored(visit, response, { forward, detail })
+  return deliverUnstored(visit, response, { forward, detail }, miss.verbatim)
 }
 
 /** A 206 or 304 is never stored, but the real reason is why the client's range or condition was forwarded. */
@@ -60,7 +62,7 @@ export async function askForRange(visit: Visit, miss: Miss, reason: Reason): Pro
   const response = await askOrigin(visit, verbatimRequest(visit.lookup, 'GET'), visit.client)
   return response instanceof OriginError
     ? answerFailure(visit, miss, response)
-    : answerUnstored(visit, miss, response, reason)
+    : answerUnstored(visit, { ...miss, verbatim: true }, response, reason)
 }
 
 export function outcomeOf(miss: Miss, role: Role, draft: Draft, refused: Reason | undefined): Outcome {
