@@ -186,7 +186,7 @@ export class Engine {
       return passOn(trip, lookup.reason)
     }
     const query = new VariantQuery(lookup)
-    const visit: Visit = { request, rule, cache, origin, client, services, lookup, query }
+    const visit: Visit = { request, rule, cache, origin, client, services, lookup, query, position: cache.log.position }
     if (request.sender.traits.preconditioned) return answerPreconditioned(visit)
     const now = this.now()
     const slot = cache.memory.find(query, now)

@@ -36,6 +36,8 @@ export interface Trip {
 export interface Visit extends Trip {
   lookup: Lookup
   query: VariantQuery
+  /** The purge log's position when the request came. */
+  position: number
 }
 
 /** Every origin request goes through here, to be counted and timed. A failure is reported, and given as a value. */

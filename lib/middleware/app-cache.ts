@@ -4,14 +4,15 @@ import { LarderError } from '../config/error.js'
 import { MAX_RULES } from '../config/schema.js'
 import type { Engine } from '../engine/engine.js'
 import type { Reply } from '../engine/reply.js'
-import { discard } from '../http/message.js'
+import { discard, isSafeMethod } from '../http/message.js'
 import { canonicalHost, foldedPath } from '../http/target.js'
 import type { Origin } from '../origin/origin.js'
 import type { Request } from '../policy/request.js'
 import { Rule } from '../policy/rule.js'
 import { RecentMap } from '../store/recent-map.js'
 import { AppClient } from './client/app-client.js'
-import { type AppRequest, type Reader, readAppRequest } from './client/app-request.js'
+import { type AppRequest, isBoundForHeadHandler, type Reader, readAppRequest } from './client/app-request.js'
+import { headersOf } from './client/outer-headers.js'
 import type { Core } from './core.js'
 import { Deadlines } from './handler/deadlines.js'
 import { enclosures } from './handler/enclosure.js'
@@ -21,6 +22,7 @@ import { NextOrigin } from './handler/next-origin.js'
 import { type AppServices, inclusions, type Passage } from './handler/passage.js'
 import { WrappedOrigin } from './handler/wrapped-origin.js'
 import { rejectionReply } from './proxy.js'
+import { isHttp2 } from './wire/incoming.js'
 
 type Middleware = (request: IncomingMessage, response: ServerResponse, next: () => void) => void
 
@@ -44,6 +46,7 @@ export class AppCache {
   /** How many rules have been given in place, by fingerprint. */
   readonly #placed = new Map<string, number>()
   #placedCount = 0
+  #toldOfHttp2 = false
   #closed = false
 
   constructor(core: Core) {
@@ -111,6 +114,11 @@ export class AppCache {
     if (this.#closed || response.headersSent || Reflect.get(incoming, 'upgrade') === true) return false
     let app = readAppRequest(incoming, response, layer)
     if ('request' in app && !isFor(layer, app.request)) return false
+    if (!layer.wrapping && isBoundForHeadHandler(incoming)) return false
+    if (!layer.wrapping && isHttp2(incoming)) {
+      if ('request' in app) this.#letHttp2By(app.request, response)
+      return false
+    }
     const enclosure = enclosures.get(incoming)
     if (enclosure) {
       // The config's rules have been applied to this request once already.
@@ -128,6 +136,18 @@ export class AppCache {
     if (reply instanceof Promise) void reply.then((settled) => deliver(passage, settled))
     else deliver(passage, reply)
     return true
+  }
+
+  /** Its `req` and `res` cannot be split. Its writes still count, since HTTP/1 clients may have filled the cache. */
+  #letHttp2By(request: Request, response: ServerResponse): void {
+    if (!this.#toldOfHttp2)
+      this.#report(new LarderError('usage', 'middleware() does not cache HTTP/2 requests. Use wrap().'))
+    this.#toldOfHttp2 = true
+    if (isSafeMethod(request.method)) return
+    response.once('finish', () => {
+      const head = { status: response.statusCode, headers: headersOf(response) }
+      if (head.status < 400) this.#core.engine.purger.invalidate(request, head).catch(this.#report)
+    })
   }
 
   #passage(layer: Layer, app: AppRequest, client: AppClient, next: () => void): Passage {

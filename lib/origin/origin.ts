@@ -56,6 +56,8 @@ export interface OriginResponse extends ResponseHead {
   trailers?: (() => readonly string[]) | undefined
   /** What code between the cache and the client adds to this response. It counts as if the headers said it. */
   refusedAhead?: readonly Refusal[] | undefined
+  /** That code has yet to have its say, so any header may turn out to be personal. */
+  unvetted?: boolean | undefined
 }
 
 /** Where responses come from: a server on the network, or the next handler of an app. */

@@ -18,9 +18,12 @@ export const SURROGATE_HEADERS: ReadonlySet<string> = new Set([
 
 // A rule's `key` function hides which URLs an entry serves, so purges find such entries by these tags.
 // No header can hold their first character. A key may hold a credential, and tags are stored, hence the digest.
-export const keyTag = (customKey: string): string =>
-  `\0key ${createHash('sha256').update(customKey).digest('base64url')}`
-export const keyedRuleTag = (rule: Rule): string => `\0rule ${rule.fingerprint}`
+const digest = (text: string) => createHash('sha256').update(text).digest('base64url')
+/** The same however the key's percent-escapes are spelled. */
+export const keyTag = (customKey: string): string => `\0key ${digest(percentDecode(customKey))}`
+/** The same on a node where the rule's other settings differ. */
+export const keyedRuleTag = ({ settings: { host, path } }: Rule): string =>
+  `\0rule ${digest(JSON.stringify([host, path]))}`
 export const isInternalTag = (tag: string): boolean => tag.startsWith('\0')
 
 /** Every tag that a purge can find this response by. Throws what a rule's `tags` function throws. */

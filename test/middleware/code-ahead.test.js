@@ -1,14 +1,12 @@
 // What code ahead of the cache says late, or does to a request, must not lead to a personal page being shared.
 import { once } from 'node:events'
-import { connect as connectHttp2, createServer as createHttp2Server } from 'node:http2'
 import { connect as connectTcp } from 'node:net'
-import { text } from 'node:stream/consumers'
 import compression from 'compression'
 import connect from 'connect'
 import express5 from 'express'
 import express4 from 'express4'
 import t from 'tap'
-import { openLarder, serve } from '../support/app.js'
+import { openLarder, serve, serveHttp2 } from '../support/app.js'
 import { barrier, until } from '../support/waiting.js'
 
 const PAGE = 'word '.repeat(1000)
@@ -337,14 +335,8 @@ await t.test('a header that is removed ahead of wrap() reaches no include, and n
   }
   t.equal((await (await serve(t, guarded)).get('/page', { 'x-user': 'ann' })).text, 'for anyone')
 
-  const server = createHttp2Server(guarded)
-  await once(server.listen(0, '127.0.0.1'), 'listening')
-  const session = connectHttp2(`http://127.0.0.1:${server.address().port}`)
-  t.teardown(() => {
-    session.destroy()
-    server.close()
-  })
-  t.equal(await text(session.request({ ':path': '/part', 'x-user': 'ann' }).end()), 'for anyone')
+  const { ask } = await serveHttp2(t, guarded)
+  t.equal((await ask('/part', { 'x-user': 'ann' }))[1], 'for anyone')
 })
 
 await t.test('a hook sees what the handler has left for it', async (t) => {
@@ -358,4 +350,42 @@ await t.test('a hook sees what the handler has left for it', async (t) => {
   const { get } = await serve(t, app)
   t.match(await get('/a', { 'x-user': 'ann' }), { text: 'a stream for ann', detail: 'private' })
   t.match(await get('/a'), { text: 'a stream for anyone', stored: true })
+})
+
+await t.test("a 304 that a hook has yet to see adds none of its visitor's headers", async (t) => {
+  const { larder, clock } = openLarder(t)
+  const hook = atTheLastMoment((req, res) => req.headers['x-user'] && res.set('Cache-Control', 'private'))
+  const app = express5().use(hook, larder.middleware({ ttl: '1m' }), (req, res) => {
+    if (req.headers['x-user']) res.set('X-Account', req.headers['x-user'])
+    res.send('page')
+  })
+  const { get } = await serve(t, app)
+  await get('/a')
+  clock.advance('1m')
+  t.match((await get('/a', { 'x-user': 'ann' })).cacheStatus, 'fwd-status=304')
+  t.has(await get('/a'), { hit: true, headers: { 'x-account': undefined } })
+})
+
+await t.test('what was loaded ahead is not stored after a purge that its request has waited through', async (t) => {
+  const { larder } = openLarder(t)
+  const [purged, loads] = [barrier(), []]
+  let stock = 'old'
+  const load = (_req, res, next) => {
+    res.locals.stock = stock
+    next()
+    loads.push(stock)
+  }
+  const app = express5().use(load, larder.middleware({ ttl: '1h' }), async (_req, res) => {
+    await purged
+    res.vary('Accept-Language').send(res.locals.stock)
+  })
+  const { get } = await serve(t, app)
+  const ask = () => Promise.all(['en', 'de'].map(async (name) => (await get('/a', { 'accept-language': name })).text))
+  const earlier = ask()
+  await until(() => loads.length === 2)
+  stock = 'new'
+  await larder.purge({ url: '/a' })
+  purged.open()
+  t.same(await earlier, ['old', 'old'])
+  t.same(await ask(), ['new', 'new'])
 })

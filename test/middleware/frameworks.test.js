@@ -1,7 +1,6 @@
 // The examples as they are shipped, and `wrap()` around the frameworks that need it.
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { connect, createServer } from 'node:http2'
 import { Readable } from 'node:stream'
 import { text } from 'node:stream/consumers'
 import { fileURLToPath } from 'node:url'
@@ -90,23 +89,4 @@ await t.test('wrap() reports a rejected handler, and keeps its message from the 
   )
   const { status, text } = await get('/a')
   t.same([status, text.includes('database'), errors.map((error) => error.cause)], [502, false, [cause]])
-})
-
-await t.test('wrap() under an HTTP/2 server', async (t) => {
-  const { larder } = openLarder(t, { defaults: { ttl: '1m' } })
-  const server = createServer(larder.wrap(async (req, res) => res.end(`${req.headers.host} ${await text(req)}`)))
-  await once(server.listen(0, '127.0.0.1'), 'listening')
-  const session = connect(`http://127.0.0.1:${server.address().port}`)
-  t.teardown(() => {
-    session.destroy()
-    server.close()
-  })
-  async function ask(method, body) {
-    const stream = session.request({ ':method': method, ':path': '/a', ':authority': 'shop.test' }).end(body)
-    const [headers] = await once(stream, 'response')
-    return [headers['cache-status'], await text(stream)]
-  }
-  t.match(await ask('GET'), [/stored/, 'shop.test '])
-  t.match(await ask('GET'), [/hit/, 'shop.test '])
-  t.match(await ask('POST', 'body'), [/method/, 'shop.test body'])
 })

@@ -103,6 +103,17 @@ t.test('a purge reaches whatever is served for its URL, through query and key', 
   t.same(await removedBy(proxy, { url: '/h/other' }, ['/h/one']), ['/h/one'])
 })
 
+t.test('it does so however escapes are spelled, and under a key rule whose other settings differ', async (t) => {
+  const rules = (ttl) => [{ path: '/*', ttl, key: ({ url }) => url.split('?')[0] }]
+  const proxy = await scenario(t, { rules: rules('1h') })
+  t.same(await removedBy(proxy, { url: '/@bob' }, ['/%40bob?a', '/other']), ['/%40bob?a'])
+  await proxy.get('/page?a')
+  await proxy.reconfigure({ rules: rules('2h') })
+  await proxy.purge({ prefix: '/page?b' })
+  await proxy.reconfigure({ rules: rules('1h') })
+  t.notOk((await proxy.get('/page?b')).hit)
+})
+
 t.test('a purge beats a fetch that is waiting for its headers', async (t) => {
   const proxy = await scenario(t)
   const { get, origin, purge } = proxy

@@ -1,5 +1,7 @@
 import { once } from 'node:events'
 import { createServer } from 'node:http'
+import { connect as connectHttp2, createServer as createHttp2Server } from 'node:http2'
+import { text } from 'node:stream/consumers'
 import { Admin } from '#lib/admin/admin.js'
 import { resolveConfig } from '#lib/config/config.js'
 import { Core } from '#lib/middleware/core.js'
@@ -29,4 +31,23 @@ export async function serve(t, handler) {
   t.teardown(() => server.close().closeAllConnections())
   const url = `http://127.0.0.1:${server.address().port}`
   return { ...createClient(t, url, { host: 'shop.test' }), url, server }
+}
+
+/** Serves a handler over HTTP/2. `open` gives a stream, and `ask` resolves with the `Cache-Status` and the body. */
+export async function serveHttp2(t, handler) {
+  const server = createHttp2Server(handler)
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  const session = connectHttp2(`http://127.0.0.1:${server.address().port}`)
+  t.teardown(() => {
+    session.destroy()
+    server.close()
+  })
+  const open = (path, headers, body) =>
+    session.request({ ':path': path, ':authority': 'shop.test', ...headers }).end(body)
+  async function ask(...request) {
+    const stream = open(...request)
+    const [headers] = await once(stream, 'response')
+    return [headers['cache-status'], await text(stream)]
+  }
+  return { open, ask }
 }

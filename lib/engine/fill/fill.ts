@@ -84,7 +84,8 @@ export class Fill {
   constructor(leader: Visit, options: FillOptions, onDeserted: () => void) {
     this.#visit = leader
     this.#options = options
-    this.position = leader.cache.log.position
+    // Code that has read the request may have loaded the page's data by then.
+    this.position = leader.origin.hasReadRequest ? leader.position : leader.cache.log.position
     this.credentials = leader.lookup.credentials
     this.#onDeserted = onDeserted
     this.audience = new Audience(onDeserted)
@@ -159,7 +160,7 @@ export class Fill {
   }
 
   #renew(entry: Entry, notModified: OriginResponse, fetched: Fetched): Answer {
-    const updates = sharedUpdates(entry, notModified.headers, fetched.credentials)
+    const updates = sharedUpdates(entry, notModified, fetched.credentials)
     const refusedAhead = [...(notModified.refusedAhead ?? []), ...refusalsLeftOut(entry, this.#visit.rule)]
     const head = { ...updatedHead(entry, updates), refusedAhead }
     const draft = tryDraft(this.#visit, head, {

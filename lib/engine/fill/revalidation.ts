@@ -2,6 +2,7 @@ import { DIGESTS } from '../../http/coding.js'
 import { opaqueTag } from '../../http/etag.js'
 import { Fields } from '../../http/fields.js'
 import type { ResponseHead } from '../../http/message.js'
+import type { OriginResponse } from '../../origin/origin.js'
 import { addToVary } from '../../policy/client-headers.js'
 import type { Credentials } from '../../policy/plan.js'
 import type { Rule } from '../../policy/rule.js'
@@ -51,10 +52,10 @@ export function confirms(notModified: Fields, entry: Entry): boolean {
  * The headers of a 304 that every reader may have. One that answers credentials and leaves out a stored grant has not
  * said that it may be shared, so it confirms the body but adds nothing that could be that visitor's.
  */
-export function sharedUpdates(entry: Entry, notModified: Fields, credentials: Credentials): Fields {
+export function sharedUpdates(entry: Entry, { headers, unvetted }: OriginResponse, credentials: Credentials): Fields {
   const stored = new Fields(entry.originHeaders)
-  const inheritsGrant = GRANTS.some((name) => stored.has(name) && !notModified.has(name))
-  return credentials !== 'none' && inheritsGrant ? notModified.only(ABOUT_CACHING) : notModified
+  const inheritsGrant = GRANTS.some((name) => stored.has(name) && !headers.has(name))
+  return unvetted || (credentials !== 'none' && inheritsGrant) ? headers.only(ABOUT_CACHING) : headers
 }
 
 /** The stored response as a 304 updates it. */

@@ -1,11 +1,12 @@
 import type { OutgoingHttpHeaders, ServerResponse } from 'node:http'
+import type { Http2Stream } from 'node:http2'
 import { finished, type Readable } from 'node:stream'
 import { decodeStream } from '../../engine/codec.js'
 import { asDecoded } from '../../engine/delivery/forms.js'
 import type { Reply } from '../../engine/reply.js'
 import { contentCoding, isKnownCoding } from '../../http/coding.js'
 import { Fields, pairsOf } from '../../http/fields.js'
-import { discard, type ResponseHead } from '../../http/message.js'
+import { discard, EMPTY_BODY, type ResponseHead } from '../../http/message.js'
 import type { Cancellation } from '../../origin/origin.js'
 import { LARGE_BODY, lendTo } from '../../store/memory/loans.js'
 import type { Sides } from '../split/sides.js'
@@ -48,6 +49,10 @@ export class AppClient implements Recipient {
   /** A hit never asks. */
   get gone(): Cancellation {
     return this.#watched().gone
+  }
+
+  get hasHooks(): boolean {
+    return this.#outside(() => hasHeaderHooks(this.response))
   }
 
   inform(head: ResponseHead): void {
@@ -138,6 +143,7 @@ export class AppClient implements Recipient {
     addHeaders(response, this.#outer, headers)
     // `writeHead` throws at a `Trailer` on a response that cannot be chunked.
     if (reply.trailers && (bodiless || response.req.httpVersion !== '1.1')) response.removeHeader('Trailer')
+    if (response.hasHeader('content-disposition')) putLengthLast(response)
     response.writeHead(status)
     if (bodiless) {
       discard(body)
@@ -156,7 +162,9 @@ export class AppClient implements Recipient {
       if (!response.write(chunk)) body.pause()
       if (this.#flushes) response.flush?.()
     }
-    response.flushHeaders()
+    // `flushHeaders` recodes bytes beyond ASCII, but only it gets past a compressor.
+    if (reply.headers.some((text) => /[\x80-\xff]/.test(text))) response.write(EMPTY_BODY)
+    else response.flushHeaders()
     response.on('drain', () => body.resume())
     this.gone.onCancel(() => body.destroy())
     body.on('data', (chunk: Buffer) => this.#outside(() => write(chunk)))
@@ -180,7 +188,10 @@ export class AppClient implements Recipient {
   #watched(): ResponseWriter {
     this.#writer ??= this.#outside(() => {
       const writer = new ResponseWriter(this.response)
-      if (this.response.destroyed) writer.gone.cancel()
+      // An HTTP/2 response counts as finished however its stream has ended.
+      const { stream } = this.response as { stream?: Http2Stream }
+      if (this.response.req.httpVersionMajor === 2) stream?.once('aborted', () => writer.gone.cancel())
+      if (this.response.destroyed || stream?.aborted) writer.gone.cancel()
       return writer
     })
     return this.#writer
@@ -189,6 +200,14 @@ export class AppClient implements Recipient {
   #outside<Result>(run: () => Result): Result {
     return this.sides ? this.sides.on('outer', run) : run()
   }
+}
+
+/** Once it has seen a length, Node.js recodes the bytes of a file name. */
+function putLengthLast(response: ServerResponse): void {
+  const length = response.getHeader('content-length')
+  if (length === undefined) return
+  response.removeHeader('Content-Length')
+  response.setHeader('Content-Length', length)
 }
 
 function decoded(reply: Sendable): Sendable {

@@ -16,6 +16,7 @@ export interface AppMessage extends IncomingMessage {
   originalUrl?: string
   baseUrl?: string
   app?: { get?(setting: string): unknown; parent?: AppMessage['app'] }
+  route?: { stack?: { method?: string; handle: unknown }[] }
   cookies?: object
   signedCookies?: object
   session?: object | null
@@ -88,6 +89,14 @@ export function readAppRequest(
   const route = plain ? '' : JSON.stringify([host, told, rewritten, varied, removed, masked])
   request.sender = new AppSender(received, route === hop.route ? hop : { ...hop, route }, gateway)
   return { incoming, connection: incoming.socket, request, sent }
+}
+
+/** Inside a route, Express has chosen its handlers already. One that is for HEAD alone would fill the cache with no body. */
+export function isBoundForHeadHandler(incoming: AppMessage): boolean {
+  const stack = incoming.method === 'HEAD' ? incoming.route?.stack : undefined
+  if (!Array.isArray(stack)) return false
+  const servesGet = (handle: unknown) => stack.some((layer) => layer.method === 'get' && layer.handle === handle)
+  return stack.some(({ method, handle }) => method === 'head' && !servesGet(handle))
 }
 
 /** Where earlier middleware has sent the request instead. Connect has no `baseUrl`, so there a mount counts as that too. */

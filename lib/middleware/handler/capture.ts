@@ -198,7 +198,8 @@ function unframedResponse(request: IncomingMessage, socket: Socket, trailers: st
     trailers.splice(0, trailers.length, ...pairs.flatMap(([name, value]) => [name, String(value)]))
   }
   Object.defineProperty(response, 'writableNeedDrain', { configurable: true, get: () => socket.writableNeedDrain })
-  socket.on('drain', () => response.writableEnded || response.emit('drain'))
+  // Also after `writableEnded`: once a cache further in has split the response, that tells of its handler's side.
+  socket.on('drain', () => response.emit('drain'))
   response.assignSocket(socket)
   return response
 }

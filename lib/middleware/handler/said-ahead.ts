@@ -36,7 +36,12 @@ export function heedCodeAhead(
     const mayBeTheRules = client.answered && setsLifetime(rule) && !variesBy(early).includes('cookie')
     if (rule.cookies || (mayBeTheRules && !forwarded.headers.has('cookie'))) settled.push('cookie')
     const varied = variesBy(said).filter((name) => !settled.includes(name))
-    return { ...response, headers: addToVary(headers, varied), refusedAhead }
+    return {
+      ...response,
+      headers: addToVary(headers, varied),
+      refusedAhead,
+      unvetted: status === 304 && client.hasHooks,
+    }
   }
 }
 

@@ -17,6 +17,8 @@ import type { Passage } from './passage.js'
 export function mayTakeShortcut({ request, incoming, rule, services }: Passage, forwarded: OriginRequest): boolean {
   if (forwarded.headers !== request.sender.forwarded || rule.settings.esi || incoming.httpVersionMajor !== 1)
     return false
+  // What a body parser ahead has made of an upload is only on the client's own request.
+  if (request.body !== undefined && incoming.readableEnded) return true
   return isSafeMethod(request.method) || [...services.engine.caches.values()].every(({ backing }) => !backing)
 }
 

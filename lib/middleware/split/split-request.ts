@@ -62,6 +62,12 @@ export function splitConnection(incoming: AppMessage, capture: Capture, sides: S
   // Code that reads the request waits for it to close, too.
   let reads = false
   const listen = (name: string, listener: () => void) => {
+    if (name === 'end' && incoming.readableEnded && !sides.joined) {
+      // A refresh in the background comes after Node.js has finished with the request.
+      withheld.once(name, listener)
+      process.nextTick(() => sides.on('inner', () => withheld.emit(name)))
+      return incoming
+    }
     reads ||= name === 'end'
     if (sides.joined || reads || !DEPARTURE_EVENTS.has(name)) return on.call(incoming, name, listener)
     withheld.on(name, listener)

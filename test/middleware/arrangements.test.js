@@ -1,0 +1,75 @@
+// Less usual places for a cache in an app.
+import express from 'express'
+import Keyv from 'keyv'
+import t from 'tap'
+import { openLarder, serve } from '../support/app.js'
+import { startOrigin } from '../support/origin.js'
+
+const LARGE = 'x'.repeat(300_000)
+
+await t.test('a large body passes from one cache through another', async (t) => {
+  const { larder } = openLarder(t, { rules: [{ path: '/page', esi: true }], defaults: { ttl: '1m' } })
+  const large = (_req, res) => res.send(LARGE)
+  const wrapped = await serve(t, larder.wrap(express().get('/a', larder.middleware({ ttl: '1h' }), large)))
+  t.equal((await wrapped.get('/a')).bytes.length, LARGE.length)
+
+  const app = express().use(larder.middleware())
+  app.get('/page', (_req, res) => res.send('<esi:include src="/part"/>')).get('/part', large)
+  t.equal((await (await serve(t, app)).get('/page')).bytes.length, LARGE.length)
+})
+
+await t.test('a handler for HEAD alone fills nothing', async (t) => {
+  const cache = openLarder(t).larder.middleware({ ttl: '1m' })
+  const page = (_req, res) => res.send('page')
+  const app = express().all('/all', cache, page)
+  app
+    .route('/a')
+    .all(cache)
+    .head((_req, res) => res.end())
+    .get(page)
+  const { get, head } = await serve(t, app)
+  t.equal((await head('/a')).status, 200)
+  t.has(await get('/a'), { text: 'page', stored: true })
+  await head('/all')
+  t.has(await get('/all'), { text: 'page', hit: true })
+})
+
+await t.test('a handler that waits for the end of its request is refreshed in the background', async (t) => {
+  const { larder, clock, next } = openLarder(t)
+  let runs = 0
+  const app = express().use(larder.middleware({ ttl: '1m', staleWhileRevalidate: '1m' }))
+  app.use((req, res) => setImmediate(() => req.resume().on('end', () => res.send(`run ${++runs}`))))
+  const { get } = await serve(t, app)
+  await get('/a')
+  clock.advance('1m')
+  const stored = next('store')
+  t.equal((await get('/a')).text, 'run 1')
+  await stored
+  t.has(await get('/a'), { text: 'run 2', hit: true })
+})
+
+await t.test('wrap() keeps a body that was parsed ahead of it, with a lower tier too', async (t) => {
+  const { larder } = openLarder(t, { caches: { default: { keyv: new Keyv() } } })
+  const { post } = await serve(
+    t,
+    express().use(
+      express.json(),
+      larder.wrap((req, res) => res.end(req.body?.name)),
+    ),
+  )
+  t.equal((await post('/a', { 'content-type': 'application/json' }, '{"name":"ann"}')).text, 'ann')
+})
+
+await t.test('proxy() inside Express keeps the bytes of headers', async (t) => {
+  const name = 'caf\xc3\xa9'
+  const origin = await startOrigin(t)
+  const { open, get } = await serve(t, express().use(openLarder(t, { origin: origin.url }).larder.proxy()))
+  const raw =
+    (rest) =>
+    (_request, { socket }) =>
+      void socket.write(`HTTP/1.1 200 OK\r\n${rest}`, 'latin1')
+  origin.answersNext(raw(`Content-Length: 2\r\nConnection: close\r\nContent-Disposition: ${name}\r\n\r\nhi`))
+  t.equal((await get('/whole')).headers['content-disposition'], name)
+  origin.answersNext(raw(`Location: /${name}\r\n\r\n`))
+  t.equal((await open('/streamed')).destroy().headers.location, `/${name}`)
+})

@@ -1,0 +1,44 @@
+// The library under somebody else's HTTP/2 server.
+import { once } from 'node:events'
+import { text } from 'node:stream/consumers'
+import connect from 'connect'
+import t from 'tap'
+import { openLarder, serve, serveHttp2 } from '../support/app.js'
+import { barrier, until } from '../support/waiting.js'
+
+const POST = { ':method': 'POST' }
+const echo = async (req, res) => res.end(`${req.headers.host} ${await text(req)}`)
+
+await t.test('wrap() caches', async (t) => {
+  const { larder } = openLarder(t, { defaults: { ttl: '1m' } })
+  const { ask } = await serveHttp2(t, larder.wrap(echo))
+  t.match(await ask('/a'), [/stored/, 'shop.test '])
+  t.match(await ask('/a'), [/hit/, 'shop.test '])
+  t.match(await ask('/a', POST, 'body'), [/method/, 'shop.test body'])
+})
+
+await t.test('a client that leaves ends the event stream of a wrapped handler', async (t) => {
+  const closed = barrier()
+  const events = (_req, res) => {
+    res.once('close', () => closed.open('closed'))
+    res.writeHead(200, { 'content-type': 'text/event-stream' }).write('data: 1\n\n')
+  }
+  const stream = (await serveHttp2(t, openLarder(t).larder.wrap(events))).open('/a')
+  await once(stream, 'data')
+  stream.destroy()
+  t.equal(await closed, 'closed')
+})
+
+await t.test('middleware() lets requests by, says so once, and heeds their writes', async (t) => {
+  const { larder, errors } = openLarder(t, { defaults: { ttl: '1m' } })
+  const app = connect()
+    .use(larder.middleware())
+    .use((_req, res) => res.end('page'))
+  const { ask } = await serveHttp2(t, app)
+  const { get } = await serve(t, app)
+  t.same(await ask('/a'), [undefined, 'page'])
+  t.ok((await get('/a')).stored)
+  await ask('/a', POST)
+  await until(async () => (await get('/a')).stored)
+  t.match(errors, { length: 1, 0: { code: 'usage', message: /HTTP\/2.*wrap\(\)/ } })
+})
