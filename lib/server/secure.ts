@@ -76,7 +76,10 @@ export class SecureService {
 
   /** Whether any HTTP/2 response is under way that will end by itself. */
   get busy(): boolean {
-    return this.#writers.values().some((writer) => !writer.endless)
+    // A session that has ended waits for its client to close. A reset now would drop what the kernel has yet to send.
+    return (
+      this.#writers.values().some((writer) => !writer.endless) || [...this.#sessions].some((each) => each.destroyed)
+    )
   }
 
   /** Tells HTTP/2 clients to open no more streams. */
@@ -112,7 +115,7 @@ export class SecureService {
     stream.on('timeout', () => {
       if (stream.writableLength > 0) stream.destroy(new Error('The client stopped reading.'))
       // It has its answer, and has stopped its upload without saying so.
-      else if (stream.writableEnded) stream.close()
+      else if (stream.headersSent && stream.writableEnded) stream.close()
     })
     if (rejection) writer.send(this.#front.refuse(rejection, request))
     else this.#front.serve(request, writer)

@@ -1,9 +1,12 @@
 // Less usual places for a cache in an app.
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import express from 'express'
+import session from 'express-session'
 import Keyv from 'keyv'
 import t from 'tap'
 import { openLarder, serve } from '../support/app.js'
 import { startOrigin } from '../support/origin.js'
+import { barrier } from '../support/waiting.js'
 
 const LARGE = 'x'.repeat(300_000)
 
@@ -72,4 +75,62 @@ await t.test('proxy() inside Express keeps the bytes of headers', async (t) => {
   t.equal((await get('/whole')).headers['content-disposition'], name)
   origin.answersNext(raw(`Location: /${name}\r\n\r\n`))
   t.equal((await open('/streamed')).destroy().headers.location, `/${name}`)
+})
+
+await t.test('a handler hears of no drain after its end', async (t) => {
+  const { larder } = openLarder(t, { defaults: { ttl: '1m' } })
+  let late = 0
+  const handler = (_req, res) => {
+    res.on('drain', () => (res.writableEnded ? late++ : res.end(LARGE))).write(LARGE)
+  }
+  const { get } = await serve(t, larder.wrap(handler))
+  t.same([(await get('/a')).bytes.length, late], [2 * LARGE.length, 0])
+})
+
+await t.test("a body parser ahead of middleware() does not cut short a write's wait for the lower tiers", async (t) => {
+  const keyv = new Keyv()
+  const { larder } = openLarder(t, { defaults: { ttl: '1m' }, caches: { default: { keyv } } })
+  const { post } = await serve(
+    t,
+    express().use(express.json(), larder.middleware(), (_req, res) => res.send('done')),
+  )
+  await larder.purge({ all: true })
+  const order = []
+  const set = keyv.set.bind(keyv)
+  keyv.set = async (...args) => {
+    for (let turns = 0; turns < 50; turns++) await nextTurn()
+    order.push('written')
+    return set(...args)
+  }
+  await post('/a', { 'content-type': 'application/json' }, '{}')
+  order.push('answered')
+  t.equal(order[0], 'written')
+})
+
+await t.test('a client that leaves a stale answer while its session is saved does not spoil the refresh', async (t) => {
+  const { larder, clock, next } = openLarder(t)
+  const [saving, left, saved] = [barrier(), barrier(), barrier()]
+  const store = new session.MemoryStore()
+  let runs = 0
+  const app = express().use(session({ secret: 'test', resave: true, saveUninitialized: true, store }))
+  app.use((_req, res, goOn) => {
+    if (runs === 1) res.once('close', left.open)
+    goOn()
+  })
+  app.use(larder.middleware({ ttl: '1m', staleWhileRevalidate: '1m' }), async (_req, res) => {
+    if (++runs === 2) await saved
+    res.send(`run ${runs}`)
+  })
+  const { get, open } = await serve(t, app)
+  await get('/a')
+  clock.advance('1m')
+  store.set = (_id, _session, done) => saving.open({ done })
+  const stored = next('store')
+  ;(await open('/a')).destroy()
+  await left
+  ;(await saving).done()
+  saved.open()
+  t.equal((await stored).status, 200)
+  delete store.set
+  t.has(await get('/a'), { text: 'run 2', hit: true })
 })

@@ -42,3 +42,23 @@ await t.test('middleware() lets requests by, says so once, and heeds their write
   await until(async () => (await get('/a')).stored)
   t.match(errors, { length: 1, 0: { code: 'usage', message: /HTTP\/2.*wrap\(\)/ } })
 })
+
+await t.test('large hits side by side leave room for further streams', async (t) => {
+  const { larder } = openLarder(t, { defaults: { ttl: '1m' } })
+  const large = 'x'.repeat(3_000_000)
+  const { ask, open } = await serveHttp2(
+    t,
+    larder.wrap(({ url }, res) => res.end(url === '/large' ? large : 'small')),
+  )
+  await ask('/large')
+  const unread = Array.from({ length: 5 }, () => open('/large').pause())
+  await Promise.all(unread.map((stream) => once(stream, 'response')))
+  t.equal((await ask('/small'))[1], 'small')
+  for (const stream of unread) t.equal((await text(stream)).length, large.length)
+})
+
+await t.test('a repeated header is joined', async (t) => {
+  const handler = (_req, res) => res.setHeader('Content-Language', ['de', 'en']).end()
+  const stream = (await serveHttp2(t, openLarder(t).larder.wrap(handler))).open('/a').resume()
+  t.equal((await once(stream, 'response'))[0]['content-language'], 'de, en')
+})

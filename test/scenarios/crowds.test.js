@@ -234,10 +234,10 @@ t.test('a laggard on an oversized body holds nobody back', async (t) => {
     const { open, origin } = await scenario(t, { caches: { default: { maxEntrySize: '256KB' } } })
     const streaming = streamsNext(origin, { ...STORABLE, etag: '"1"' })
     origin.answers(secondAnswer)
-    const [laggard, quick] = [await open('/a'), await open('/a')]
+    const [laggard, quick] = [await open('/a'), await open('/a', { 'x-reader': 'quick' })]
     ;(await streaming).end(body)
     t.equal(digest((await buffer(quick)).subarray(6)), digest(body))
-    t.equal(origin.count, 1)
+    t.notOk(origin.requests.some(({ headers }) => headers['x-reader'] === 'quick'))
     return buffer(laggard)
   }
   t.test('and catches up by a request of its own', async (t) => {

@@ -2,6 +2,7 @@ import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
 import { constants } from 'node:http2'
 import { text } from 'node:stream/consumers'
+import { setTimeout as pause } from 'node:timers/promises'
 import { connect } from 'node:tls'
 import t from 'tap'
 import { createCertificate } from '../support/certificate.js'
@@ -19,6 +20,7 @@ import {
   tlsFiles,
 } from './support.js'
 
+const HEAD = { ':method': 'HEAD' }
 const POST = { ':method': 'POST' }
 const dialTls = (t, url, options) => record(t, connect({ host: '127.0.0.1', port: new URL(url).port, ...options }))
 
@@ -27,7 +29,7 @@ t.test('HTTP/2, HTTP/1.1 and WebSockets share a port and a cache', async (t) => 
   const handshakes = acceptWebSockets(t, origin)
   t.match(await ask('/a'), { status: 200, text: '/a #1', headers: { 'cache-status': /stored/ }, reset: 0 })
   t.match(origin.last.headers, { host: 'shop.test', 'x-forwarded-proto': 'https' })
-  t.match(await ask('/a', { ':method': 'HEAD' }), { headers: { 'cache-status': /hit/, 'content-length': '5' } })
+  t.match(await ask('/a', HEAD), { headers: { 'cache-status': /hit/, 'content-length': '5' } })
   t.equal((await ask('/a', { 'if-none-match': '*' })).status, 304)
 
   for (const ALPNProtocols of [undefined, ['http/1.1']]) {
@@ -244,4 +246,51 @@ t.test('under TLS too, a client that half-closes is waited for, and one that has
   await closed
   slow.release()
   t.match(await waiting.ended, /^HTTP\/1\.1 200 OK\r\n.*\/a #1$/s)
+})
+
+t.test('an HTTP/2 HEAD waits for a slow origin, and lets go of it when its client leaves', async (t) => {
+  const { ask, stream, origin } = await secureScenario(t, {}, { patience: { send: 150 } })
+  const held = origin.holdsNext({ headers: {} })
+  const answer = ask('/a', HEAD)
+  await held.arrived
+  // A later stream that is dropped shows that the time for sending has passed.
+  origin.answersNext({ headers: { 'cache-control': 'no-store' }, body: Buffer.alloc(40_000_000) })
+  const unread = stream('/unread').pause()
+  await once(unread, 'response')
+  await origin.last.closed
+  unread.destroy()
+  held.release()
+  t.equal((await answer).status, 200)
+
+  const abandoned = origin.holdsNext()
+  const leaving = stream('/b', { ...HEAD, 'x-http-method': 'HEAD' })
+  const request = await abandoned.arrived
+  leaving.close(constants.NGHTTP2_CANCEL)
+  await t.resolves(request.closed)
+})
+
+t.test('a length on a response that has no body does not reach an HTTP/2 client', async (t) => {
+  const { ask, origin } = await secureScenario(t)
+  for (const status of [204, 205]) {
+    origin.answersNext({ status, headers: { 'content-length': '2' }, body: 'ok' })
+    t.has(await ask('/a', { ':method': 'DELETE' }), { status, reset: 0, headers: { 'content-length': undefined } })
+  }
+})
+
+t.test('a drain waits for an HTTP/2 client to close, since a reset would drop what it has yet to read', async (t) => {
+  const { server, ca, session } = await secureScenario(t)
+  session.destroy()
+  const socket = dialTls(t, server.url, { ca, ALPNProtocols: ['h2'], allowHalfOpen: true })
+  socket.write('PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n')
+  socket.write('000000040000000000', 'hex')
+  await once(socket, 'data')
+  const order = []
+  const closed = server.close(60_000).then(() => order.push('drained'))
+  await until(() => socket.readableEnded)
+  // Only time can show that it goes on waiting.
+  await pause(200)
+  order.push('client closes')
+  socket.end()
+  await closed
+  t.same(order, ['client closes', 'drained'])
 })

@@ -1,5 +1,4 @@
 import type { OutgoingHttpHeaders, ServerResponse } from 'node:http'
-import type { Http2Stream } from 'node:http2'
 import { finished, type Readable } from 'node:stream'
 import { decodeStream } from '../../engine/codec.js'
 import { asDecoded } from '../../engine/delivery/forms.js'
@@ -11,6 +10,8 @@ import type { Cancellation } from '../../origin/origin.js'
 import { LARGE_BODY, lendTo } from '../../store/memory/loans.js'
 import type { Sides } from '../split/sides.js'
 import { breakOff, ResponseWriter } from '../wire/http1-writer.js'
+import { http2Headers, inSmallWrites, watchStream } from '../wire/http2-writer.js'
+import { isHttp2 } from '../wire/incoming.js'
 import type { Recipient } from '../wire/writer.js'
 import { hasHeaderHooks, runHeaderHooks } from './header-hooks.js'
 import { addHeaders, fieldsOf, headersOf, inheritable, missingFrom } from './outer-headers.js'
@@ -132,13 +133,15 @@ export class AppClient implements Recipient {
 
   #send(reply: Sendable): void {
     const { response } = this
-    const { status, headers, body } = reply
+    const { status, body } = reply
+    const http2 = isHttp2(response.req)
+    const headers = http2 ? fieldsOf(http2Headers(reply.headers, status)).lines : reply.headers
     // Middleware ahead may have answered by itself, say at a timeout of its own.
     if (response.destroyed || response.headersSent) {
       discard(body)
       return
     }
-    const bodiless = response.req.method === 'HEAD' || status === 204 || status === 304
+    const bodiless = response.req.method === 'HEAD' || status === 204 || status === 304 || (http2 && status === 205)
     this.#sent = headers
     addHeaders(response, this.#outer, headers)
     // `writeHead` throws at a `Trailer` on a response that cannot be chunked.
@@ -148,11 +151,13 @@ export class AppClient implements Recipient {
     if (bodiless) {
       discard(body)
       this.#end(reply)
-    } else if (Buffer.isBuffer(body)) {
-      // A pipelined response that has no socket yet may never close.
-      if (body.buffer.byteLength > LARGE_BODY && response.socket) lendTo(response, body)
-      this.#end(reply, body)
-    } else this.#stream(reply, body)
+      return
+    }
+    // A pipelined response that has no socket yet may never close.
+    if (Buffer.isBuffer(body) && body.buffer.byteLength > LARGE_BODY && response.socket) lendTo(response, body)
+    const sendable = http2 ? inSmallWrites(body) : body
+    if (Buffer.isBuffer(sendable)) this.#end(reply, sendable)
+    else this.#stream(reply, sendable)
   }
 
   /** Not `pipe`, since each write has to be made on the outer side. */
@@ -189,9 +194,9 @@ export class AppClient implements Recipient {
     this.#writer ??= this.#outside(() => {
       const writer = new ResponseWriter(this.response)
       // An HTTP/2 response counts as finished however its stream has ended.
-      const { stream } = this.response as { stream?: Http2Stream }
-      if (this.response.req.httpVersionMajor === 2) stream?.once('aborted', () => writer.gone.cancel())
-      if (this.response.destroyed || stream?.aborted) writer.gone.cancel()
+      const { req } = this.response
+      if (isHttp2(req)) watchStream(req.stream, writer.gone)
+      if (this.response.destroyed) writer.gone.cancel()
       return writer
     })
     return this.#writer

@@ -198,8 +198,10 @@ function unframedResponse(request: IncomingMessage, socket: Socket, trailers: st
     trailers.splice(0, trailers.length, ...pairs.flatMap(([name, value]) => [name, String(value)]))
   }
   Object.defineProperty(response, 'writableNeedDrain', { configurable: true, get: () => socket.writableNeedDrain })
-  // Also after `writableEnded`: once a cache further in has split the response, that tells of its handler's side.
-  socket.on('drain', () => response.emit('drain'))
+  // Until its end, which `writableEnded` cannot tell once a cache further in has split the response.
+  const drain = () => response.emit('drain')
+  socket.on('drain', drain)
+  response.once('prefinish', () => socket.off('drain', drain))
   response.assignSocket(socket)
   return response
 }

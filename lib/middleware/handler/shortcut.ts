@@ -14,12 +14,16 @@ import type { Passage } from './passage.js'
  * Whether the handler may answer its client directly: the request goes past the cache unchanged, and nothing has to
  * hold the answer back. The answer to a write waits for the lower tiers, so that its client reads what it wrote.
  */
-export function mayTakeShortcut({ request, incoming, rule, services }: Passage, forwarded: OriginRequest): boolean {
+export function mayTakeShortcut(
+  { request, incoming, rule, services }: Passage,
+  forwarded: OriginRequest,
+  noOtherWay = false,
+): boolean {
   if (forwarded.headers !== request.sender.forwarded || rule.settings.esi || incoming.httpVersionMajor !== 1)
     return false
-  // What a body parser ahead has made of an upload is only on the client's own request.
-  if (request.body !== undefined && incoming.readableEnded) return true
-  return isSafeMethod(request.method) || [...services.engine.caches.values()].every(({ backing }) => !backing)
+  return (
+    noOtherWay || isSafeMethod(request.method) || [...services.engine.caches.values()].every(({ backing }) => !backing)
+  )
 }
 
 /** Runs a handler on the client's own response. The engine is shown the head, to count it and to invalidate by it. */

@@ -29,7 +29,8 @@ export class WrappedOrigin implements Origin {
     await undefined
     const passage = this.#passage
     const { incoming, connection, rule, services } = passage
-    if (mayTakeShortcut(passage, request)) {
+    // What a body parser ahead has made of an upload is only on the client's own request.
+    if (mayTakeShortcut(passage, request, request.body !== undefined && incoming.readableEnded)) {
       return takeShortcut(passage, () => this.#handler(incoming, passage.client.response))
     }
     const { received } = passage.request.sender

@@ -64,9 +64,8 @@ export function splitConnection(incoming: AppMessage, capture: Capture, sides: S
   const listen = (name: string, listener: () => void) => {
     if (name === 'end' && incoming.readableEnded && !sides.joined) {
       // A refresh in the background comes after Node.js has finished with the request.
-      withheld.once(name, listener)
-      process.nextTick(() => sides.on('inner', () => withheld.emit(name)))
-      return incoming
+      const tell = () => incoming.rawListeners(name).includes(listener) && listener.call(incoming)
+      process.nextTick(() => sides.on('inner', tell))
     }
     reads ||= name === 'end'
     if (sides.joined || reads || !DEPARTURE_EVENTS.has(name)) return on.call(incoming, name, listener)

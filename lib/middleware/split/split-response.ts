@@ -8,7 +8,7 @@ type Method = (...args: never[]) => unknown
 /** What the inner side calls on the capture instead. */
 const DELEGATED = [
   ...['appendHeader', 'setHeaders', 'getRawHeaderNames', 'write', 'end', 'flushHeaders', 'addTrailers'],
-  ...['writeEarlyHints', 'writeProcessing', 'writeContinue', 'destroy', 'cork', 'uncork'],
+  ...['writeEarlyHints', 'writeProcessing', 'writeContinue', 'destroy'],
 ]
 /** These describe the page or its caching, so they are stored even where the handler merely copies them from ahead. */
 const OF_THE_PAGE = /^(?:content-(?!security)|surrogate-|(?:cdn-)?cache-|(?:expires|etag|last-modified|location|xkey)$)/
@@ -32,6 +32,9 @@ export function splitResponse(client: AppClient, capture: ServerResponse, sides:
       response.statusCode = capture.statusCode
       return capture
     },
+    // Corking is only a hint. Later releases of Node.js 24 call these as they write to the client, whichever side shows.
+    cork() {},
+    uncork: () => sides.on('outer', () => void (response.writableCorked > 0 && response.uncork())),
     // The outer `on` and `flush` may be those of a compressor.
     on: EventEmitter.prototype.on.bind(response),
     flush: () => client.flushEachChunk(),
@@ -113,7 +116,8 @@ function shareHeaders(response: ServerResponse, capture: ServerResponse, sides: 
 function splitState(response: ServerResponse, capture: ServerResponse, sides: Sides): void {
   const real = new Map([...CONNECTION_STATE, ...DERIVED_STATE].map((key) => [key, accessTo(response, key)]))
   const read = (key: string) => real.get(key)?.get()
-  const sending = () => read('_header') && !read('finished') && !read('destroyed')
+  // If the client leaves a stale answer, late outer code must still not find a response that has yet to begin.
+  const sending = () => read('_header') && !read('finished') && !(read('destroyed') && capture.headersSent)
   for (const [key, { get, set }] of real) {
     const whileSending = CONNECTION_STATE.includes(key)
     Object.defineProperty(response, key, {

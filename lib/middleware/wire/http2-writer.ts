@@ -1,9 +1,10 @@
-import type { Http2ServerResponse, OutgoingHttpHeaders } from 'node:http2'
+import type { Http2ServerResponse, OutgoingHttpHeaders, ServerHttp2Stream } from 'node:http2'
 import { finished, Readable } from 'node:stream'
 import type { Reply } from '../../engine/reply.js'
 import { Fields } from '../../http/fields.js'
 import { withoutHopByHop } from '../../http/hop-by-hop.js'
-import { discard, type ResponseHead } from '../../http/message.js'
+import { type Body, discard, type ResponseHead } from '../../http/message.js'
+import type { Cancellation } from '../../origin/origin.js'
 import { lendTo } from '../../store/memory/loans.js'
 import { Writer } from './writer.js'
 
@@ -17,13 +18,13 @@ export class Http2Writer extends Writer {
   constructor(response: Http2ServerResponse) {
     super()
     this.#response = response
-    response.stream.once('aborted', () => this.gone.cancel())
+    watchStream(response.stream, this.gone)
   }
 
   inform({ status, headers }: ResponseHead): void {
     const { stream } = this.#response
     if (stream.closed || stream.destroyed || stream.headersSent || status === 101) return
-    stream.additionalHeaders({ ...http2Headers(headers.lines), ':status': status })
+    stream.additionalHeaders({ ...http2Headers(headers.lines, status), ':status': status })
   }
 
   send(reply: Reply): void {
@@ -34,16 +35,16 @@ export class Http2Writer extends Writer {
       return
     }
     try {
-      response.writeHead(status, http2Headers(headers))
+      response.writeHead(status, http2Headers(headers, status))
     } catch (error) {
       discard(body)
       response.destroy(error as Error)
       return
     }
     if (Buffer.isBuffer(body)) lendTo(response.stream, body)
-    if (!Buffer.isBuffer(body)) this.#stream(reply, body)
-    else if (body.length > LARGEST_WRITE) this.#stream(reply, Readable.from(slices(body)))
-    else this.#end(reply, body)
+    const sendable = inSmallWrites(body)
+    if (Buffer.isBuffer(sendable)) this.#end(reply, sendable)
+    else this.#stream(reply, sendable)
   }
 
   #stream(reply: Reply, body: Readable): void {
@@ -70,12 +71,25 @@ export class Http2Writer extends Writer {
   }
 }
 
+/** Node.js ends its side of a HEAD at once, and so never calls that stream aborted. */
+export function watchStream(stream: ServerHttp2Stream, gone: Cancellation): void {
+  if (stream.aborted || stream.destroyed) gone.cancel()
+  stream.once('aborted', () => gone.cancel())
+  stream.once('close', () => stream.headersSent || gone.cancel())
+}
+
 /** RFC 9113 §8.2.2 forbids connection headers, and Node.js throws at a second line of many others. */
-function http2Headers(lines: readonly string[]): OutgoingHttpHeaders {
-  const fields = withoutHopByHop(new Fields(lines))
+export function http2Headers(lines: readonly string[], status = 200): OutgoingHttpHeaders {
+  let fields = withoutHopByHop(new Fields(lines))
+  // These are sent with no body, and §8.1.1 lets a client refuse a length that differs.
+  if (status < 200 || status === 204 || status === 205) fields = fields.with('content-length', undefined)
   const headers: OutgoingHttpHeaders = fields.toObject()
   if (fields.has('set-cookie')) headers['set-cookie'] = fields.all('set-cookie')
   return headers
+}
+
+export function inSmallWrites(body: Body): Body {
+  return Buffer.isBuffer(body) && body.length > LARGEST_WRITE ? Readable.from(slices(body)) : body
 }
 
 function* slices(body: Buffer): Generator<Buffer> {
