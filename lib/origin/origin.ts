@@ -71,6 +71,8 @@ export interface Origin {
    * It gives up if the waiter leaves before then.
    */
   fetch(request: OriginRequest, waiter: Waiter): Promise<OriginResponse>
+  /** Only for one that cannot always be asked while its client is being answered. It may never call `ask`. */
+  whenFree?(ask: () => void): void
 }
 
 export class OriginError extends Error {

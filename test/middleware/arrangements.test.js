@@ -1,12 +1,13 @@
 // Less usual places for a cache in an app.
 import { setImmediate as nextTurn } from 'node:timers/promises'
+import compression from 'compression'
 import express from 'express'
 import session from 'express-session'
 import Keyv from 'keyv'
 import t from 'tap'
-import { openLarder, serve } from '../support/app.js'
+import { openLarder, serve, withTimeouts } from '../support/app.js'
 import { startOrigin } from '../support/origin.js'
-import { barrier } from '../support/waiting.js'
+import { barrier, until } from '../support/waiting.js'
 
 const LARGE = 'x'.repeat(300_000)
 
@@ -107,30 +108,36 @@ await t.test("a body parser ahead of middleware() does not cut short a write's w
   t.equal(order[0], 'written')
 })
 
-await t.test('a client that leaves a stale answer while its session is saved does not spoil the refresh', async (t) => {
-  const { larder, clock, next } = openLarder(t)
-  const [saving, left, saved] = [barrier(), barrier(), barrier()]
-  const store = new session.MemoryStore()
-  let runs = 0
-  const app = express().use(session({ secret: 'test', resave: true, saveUninitialized: true, store }))
-  app.use((_req, res, goOn) => {
-    if (runs === 1) res.once('close', left.open)
-    goOn()
+await t.test('a session that is saved late, behind a compressor', async (t) => {
+  async function start(t, rule, config) {
+    const { larder, ...cache } = openLarder(t, config)
+    const [saves, runs] = [[], []]
+    const store = Object.assign(new session.MemoryStore(), { set: (_id, _session, done) => saves.push(done) })
+    const app = express().use(compression(), session({ secret: 'test', resave: true, saveUninitialized: true, store }))
+    app.use(larder.middleware({ ttl: '1m', ...rule }), (_req, res) => runs.push(res))
+    const client = await serve(t, app)
+    const answer = async (body) => (await until(() => runs.shift())).send(body)
+    const save = async () => (await until(() => saves.shift()))()
+    await Promise.all([client.get('/a'), answer('old'), save()])
+    cache.clock.advance('1m')
+    return { ...cache, ...client, answer, save }
+  }
+
+  await t.test('does not spoil the refresh of a stale answer, whether or not its client stays', async (t) => {
+    const { get, open, server, answer, save, next } = await start(t, { staleWhileRevalidate: '1m' })
+    const left = barrier()
+    server.once('request', (_req, res) => res.once('close', left.open))
+    ;(await open('/a')).destroy()
+    await left
+    await save()
+    t.equal((await Promise.all([get('/a'), save()]))[0].text, 'old')
+    await Promise.all([next('store'), answer('new')])
+    t.has((await Promise.all([get('/a'), save()]))[0], { text: 'new', hit: true })
   })
-  app.use(larder.middleware({ ttl: '1m', staleWhileRevalidate: '1m' }), async (_req, res) => {
-    if (++runs === 2) await saved
-    res.send(`run ${runs}`)
+
+  await t.test('does not make a handler throw that answers after its deadline', async (t) => {
+    const { get, answer, save } = await start(t, {}, withTimeouts({ firstByte: '1s' }))
+    t.has((await Promise.all([get('/a'), save()]))[0], { text: 'old', detail: 'stale-if-error' })
+    await t.resolves(answer('late'))
   })
-  const { get, open } = await serve(t, app)
-  await get('/a')
-  clock.advance('1m')
-  store.set = (_id, _session, done) => saving.open({ done })
-  const stored = next('store')
-  ;(await open('/a')).destroy()
-  await left
-  ;(await saving).done()
-  saved.open()
-  t.equal((await stored).status, 200)
-  delete store.set
-  t.has(await get('/a'), { text: 'run 2', hit: true })
 })

@@ -40,8 +40,17 @@ export function answerFromEntry(
     now,
   })
   const due = standing === 'revalidating' || (standing === 'fresh' && isDueForRefresh(lookup, entry, now))
-  if (due && refreshable && mayFill(visit) && !lookup.wishes?.onlyIfCached) fillInBackground(visit, entry, entry.vary)
+  if (due && refreshable && mayFill(visit) && !lookup.wishes?.onlyIfCached) refresh(visit, entry)
   return reply
+}
+
+function refresh(visit: Visit, entry: Entry): void {
+  const start = () => {
+    const latest = visit.cache.memory.find(visit.query, visit.services.now())?.entry ?? entry
+    if (latest.fetchedAt <= entry.fetchedAt) fillInBackground(visit, entry, entry.vary)
+  }
+  if (visit.origin.whenFree) visit.origin.whenFree(start)
+  else fillInBackground(visit, entry, entry.vary)
 }
 
 function hitOutcome({ lookup }: Visit, entry: Entry, standing: Standing, tier: string, now: number): Outcome {

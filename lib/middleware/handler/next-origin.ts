@@ -20,6 +20,13 @@ export class NextOrigin implements Origin {
     this.#next = next
   }
 
+  /** Code ahead that has wrapped `end` may finish from a callback, where it would be taken for the handler. */
+  whenFree(ask: () => void): void {
+    const { response } = this.#passage.client
+    if (Object.hasOwn(response, 'end')) response.once('prefinish', ask)
+    else ask()
+  }
+
   async fetch(request: OriginRequest, waiter: Waiter): Promise<OriginResponse> {
     if (mayTakeShortcut(this.#passage, request)) return takeShortcut(this.#passage, this.#next)
     // A stale answer leaves first, and its refresh begins behind it.

@@ -28,6 +28,8 @@ export function splitResponse(client: AppClient, capture: ServerResponse, sides:
     ...Object.fromEntries(DELEGATED.map((name) => [name, Reflect.get(capture, name).bind(capture)])),
     ...headerMethods(client, capture),
     writeHead(...args) {
+      // The handler was given up on. This may be late outer code, and a head would make the handler's own answer throw.
+      if (capture.destroyed && !capture.headersSent) return capture
       Reflect.apply(capture.writeHead, capture, args)
       response.statusCode = capture.statusCode
       return capture
@@ -116,8 +118,7 @@ function shareHeaders(response: ServerResponse, capture: ServerResponse, sides: 
 function splitState(response: ServerResponse, capture: ServerResponse, sides: Sides): void {
   const real = new Map([...CONNECTION_STATE, ...DERIVED_STATE].map((key) => [key, accessTo(response, key)]))
   const read = (key: string) => real.get(key)?.get()
-  // If the client leaves a stale answer, late outer code must still not find a response that has yet to begin.
-  const sending = () => read('_header') && !read('finished') && !(read('destroyed') && capture.headersSent)
+  const sending = () => read('_header') && !read('finished') && !read('destroyed')
   for (const [key, { get, set }] of real) {
     const whileSending = CONNECTION_STATE.includes(key)
     Object.defineProperty(response, key, {
