@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks'
 import { type IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import { Readable } from 'node:stream'
@@ -39,7 +40,7 @@ export class Capture {
   #bytesLeft = Number.POSITIVE_INFINITY
   #over = false
   #timer: NodeJS.Timeout | undefined
-  /** Lets the handler write again, once the cache has room. */
+  /** Lets the handler write again, once the cache has room: in its own async context, whichever reader made the room. */
   #resume: (() => void) | undefined
 
   constructor(options: CaptureOptions) {
@@ -98,7 +99,7 @@ export class Capture {
       rest = rest.subarray(end + 4)
     }
     if (rest.length === 0 || this.#over || this.#push(rest)) done()
-    else this.#resume = done
+    else this.#resume = AsyncResource.bind(done)
   }
 
   #begin({ status, headers }: ResponseHead): void {

@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks'
 import { IncomingMessage } from 'node:http'
 import type { Origin, OriginRequest, OriginResponse, Waiter } from '../../origin/origin.js'
 import { Sides } from '../split/sides.js'
@@ -23,7 +24,8 @@ export class NextOrigin implements Origin {
   /** Code ahead that has wrapped `end` may finish from a callback, where it would be taken for the handler. */
   whenFree(ask: () => void): void {
     const { response } = this.#passage.client
-    if (Object.hasOwn(response, 'end')) response.once('prefinish', ask)
+    // Another request may be what finishes this response, and the handler must not see its `AsyncLocalStorage`.
+    if (Object.hasOwn(response, 'end')) response.once('prefinish', AsyncResource.bind(ask))
     else ask()
   }
 
