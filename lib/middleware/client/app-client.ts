@@ -183,9 +183,10 @@ export class AppClient implements Recipient {
   }
 
   #end({ trailers }: Sendable, body?: Buffer): void {
+    const { response } = this
     const lines = trailers?.()
-    if (lines?.length) this.response.addTrailers(pairsOf(lines))
-    this.response.end(body)
+    if (lines?.length) response.addTrailers(isHttp2(response.req) ? http2Headers(lines) : pairsOf(lines))
+    response.end(body)
     this.#ended = true
     this.#onEnded?.()
   }
