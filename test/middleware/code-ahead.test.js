@@ -366,6 +366,18 @@ await t.test("a 304 that a hook has yet to see adds none of its visitor's header
   t.has(await get('/a'), { hit: true, headers: { 'x-account': undefined } })
 })
 
+await t.test("a hook's overruled private still keeps the page from requests with cookies after a 304", async (t) => {
+  const { larder, clock } = openLarder(t)
+  const hook = atTheLastMoment((_req, res) => res.set('Cache-Control', 'private'))
+  const page = (req, res) => res.set('Cache-Control', 'max-age=60').send(`for ${req.headers.cookie ?? 'anyone'}`)
+  const { get } = await serve(t, express5().use(hook, larder.middleware({ ignore: ['private'] }), page))
+  await get('/a')
+  clock.advance('1m')
+  t.match((await get('/a')).cacheStatus, 'fwd-status=304')
+  t.has(await get('/a'), { text: 'for anyone', hit: true })
+  t.has(await get('/a', { cookie: 'user=ann' }), { text: 'for user=ann', detail: 'private' })
+})
+
 await t.test('what was loaded ahead is not stored after a purge that its request has waited through', async (t) => {
   const { larder } = openLarder(t)
   const [purged, loads] = [barrier(), []]

@@ -161,7 +161,7 @@ export class Fill {
 
   #renew(entry: Entry, notModified: OriginResponse, fetched: Fetched): Answer {
     const updates = sharedUpdates(entry, notModified, fetched.credentials)
-    const refusedAhead = [...(notModified.refusedAhead ?? []), ...refusalsLeftOut(entry, this.#visit.rule)]
+    const refusedAhead = [...(notModified.refusedAhead ?? []), ...refusalsLeftOut(entry, notModified, this.#visit.rule)]
     const head = { ...updatedHead(entry, updates), refusedAhead }
     const draft = tryDraft(this.#visit, head, {
       ...fetched,

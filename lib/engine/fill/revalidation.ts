@@ -66,9 +66,13 @@ export function updatedHead(entry: Entry, notModified: Fields): ResponseHead {
   return { status: entry.status, headers: addToVary(kept.plus(updates.lines), entry.vary) }
 }
 
-/** An overruled `Set-Cookie` is not among the stored headers, but still keeps the body from requests with credentials. */
-export function refusalsLeftOut({ terms }: Entry, { settings }: Rule): Refusal[] {
-  return terms.credentialed === undefined && settings.ignore.includes('set-cookie') ? ['set-cookie'] : []
+/**
+ * Overruled refusals that are not among the stored headers still keep the body from requests with credentials:
+ * a `Set-Cookie`, and whatever a hook said that has not seen this 304.
+ */
+export function refusalsLeftOut({ terms }: Entry, { unvetted }: OriginResponse, { settings }: Rule): Refusal[] {
+  if (terms.credentialed !== undefined) return []
+  return settings.ignore.filter((refusal) => unvetted || refusal === 'set-cookie')
 }
 
 /** A body that was fetched with credentials stays under their limits, whoever has it confirmed. */
