@@ -46,10 +46,12 @@ t.test('a taken port is one line, and exit status 1', async (t) => {
 })
 
 t.test('the curl lines of the demo do as they say', { skip: !hasCurl && 'curl is not installed' }, async (t) => {
-  // Whoever holds the usual port, the demo has to find another.
-  const squatter = createServer().listen(8080, '127.0.0.1')
-  await once(squatter, 'listening').catch(() => {})
-  t.teardown(() => squatter.close())
+  // Whoever holds the usual ports, the demo has to find others. Nor does it then race another run for them.
+  for (const port of [8080, 8081]) {
+    const squatter = createServer().listen(port, '127.0.0.1')
+    await once(squatter, 'listening').catch(() => {})
+    t.teardown(() => squatter.close())
+  }
 
   const demo = spawnCommand(t, [], { script: fileURLToPath(new URL('../../examples/demo/run.js', import.meta.url)) })
   t.teardown(() => demo.stop())
