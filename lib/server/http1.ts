@@ -21,6 +21,8 @@ interface Line {
   afterwards: (() => void) | undefined
   /** Nothing more that it sends is to be served. */
   refused: boolean
+  /** How many requests came too late to be served. Node.js keeps each until the socket closes. */
+  ignored: number
 }
 
 /** Pipelined requests are served one at a time. Past this many waiting, the connection is wound up. */
@@ -90,7 +92,7 @@ export class Http1Service {
   #lineOf(socket: Socket): Line {
     const known = this.#lines.get(socket)
     if (known) return known
-    const line: Line = { queue: [], writer: undefined, afterwards: undefined, refused: false }
+    const line: Line = { queue: [], writer: undefined, afterwards: undefined, refused: false, ignored: 0 }
     if (socket.destroyed) return line
     this.#lines.set(socket, line)
     socket.once('close', () => this.#lines.delete(socket))
@@ -101,7 +103,10 @@ export class Http1Service {
   #enqueue(incoming: IncomingMessage, response: ServerResponse, rejection?: Rejection): void {
     const line = this.#lineOf(incoming.socket)
     // After an answer that ends the connection, Node.js goes on reading requests until the socket has closed.
-    if (line.refused || !incoming.socket.writable) return
+    if (line.refused || !incoming.socket.writable) {
+      if (++line.ignored > LONGEST_QUEUE) incoming.socket.destroy()
+      return
+    }
     const { queue } = line
     queue.push(response)
     response.on('finish', () => this.#advance(incoming.socket, line))
@@ -119,10 +124,10 @@ export class Http1Service {
   }
 
   #advance(socket: Socket, line: Line): void {
-    const sent = line.queue.shift()
+    line.queue.shift()
     line.writer = undefined
     if (!socket.writable) {
-      if (!sent?.req.complete) linger(socket)
+      linger(socket)
       return
     }
     const [next] = line.queue

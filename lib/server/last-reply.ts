@@ -16,7 +16,10 @@ export function endWith(socket: Duplex, { status, headers, body }: Reply): void 
   destroyLater(socket)
 }
 
-/** Node.js has ended the socket behind its last response, and would close it at once, though an upload may be under way. */
+/**
+ * Node.js has ended the socket behind its last response, and would close it at once, though an upload or a pipelined
+ * request may be on its way (RFC 9112 §9.6).
+ */
 export function linger(socket: Socket): void {
   socket.off('finish', socket.destroy)
   destroyLater(socket)

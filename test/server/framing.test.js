@@ -1,3 +1,7 @@
+import { once } from 'node:events'
+import { connect } from 'node:net'
+import { text } from 'node:stream/consumers'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
 import { scenario } from '../support/scenario.js'
 import { until } from '../support/waiting.js'
@@ -206,4 +210,32 @@ t.test('what a trusted proxy says is passed on, and keyed', async (t) => {
   await reconfigure({})
   await get('/b', secure)
   t.equal(origin.last.headers['x-forwarded-proto'], 'http', 'trust ends at a reload, on an open connection too')
+})
+
+for (const lane of [true, false]) {
+  t.test(`bytes behind a refused request do not cut an earlier answer short (lane: ${lane})`, async (t) => {
+    const { get, origin, server } = await scenario(t, {}, { options: { lane } })
+    origin.answers(() => ({ headers: { 'cache-control': 'max-age=600' }, body: Buffer.alloc(300_000) }))
+    await get('/a')
+    const socket = connect(new URL(server.url).port, '127.0.0.1')
+    socket.write(head(GET) + head('GET /a#part HTTP/1.1'))
+    await once(socket, 'readable')
+    // The kernel has taken both answers by now, and would drop what is left of them at a reset.
+    for (let turns = 0; turns < 20; turns++) await nextTurn()
+    socket.write(head(GET))
+    t.same(statusesOf(await text(socket)), [200, 400])
+  })
+}
+
+t.test('requests that pile up behind the last answer end the wait for its client to close', async (t) => {
+  const { server, origin } = await scenario(t)
+  const socket = record(t, connect({ port: new URL(server.url).port, host: '127.0.0.1', allowHalfOpen: true }))
+  socket.write(head('GET /a#part HTTP/1.1'))
+  await once(socket, 'end')
+  for (let sent = 0; sent < 20_000 && !socket.destroyed; sent += 100) {
+    socket.write(head(GET).repeat(100))
+    await nextTurn()
+  }
+  t.ok(socket.destroyed)
+  t.equal(origin.requests.length, 0)
 })
