@@ -5,7 +5,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
 import { scenario } from '../support/scenario.js'
 import { until } from '../support/waiting.js'
-import { acceptWebSockets, dial, HANDSHAKE, head, statusesOf } from './support.js'
+import { acceptWebSockets, dial, HANDSHAKE, head, record, statusesOf } from './support.js'
 
 const GET = 'GET /a HTTP/1.1'
 const POST = 'POST /a HTTP/1.1'
