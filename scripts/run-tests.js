@@ -1,8 +1,10 @@
 // Runs every tap test file, or those under the given paths, and reports briefly: failures in full, and what was left out.
+// With --quick, it skips the files in SLOW.
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
 import { availableParallelism } from 'node:os'
+import { parseArgs } from 'node:util'
 import { Parser } from 'tap-parser'
 import { filesUnder } from './files.js'
 
@@ -10,6 +12,17 @@ const { tap } = JSON.parse(readFileSync(new URL('../package.json', import.meta.u
 /** Property tests that make more runs get more time. */
 const SECONDS_FOR_A_FILE = Math.ceil(tap.timeout * Math.max(1, Number(process.env.FUZZ_TIMES ?? 1)))
 const JOBS = Math.min(availableParallelism(), 4)
+/** These start many processes, fill large caches or wait for real timeouts. */
+const SLOW = [
+  /^test\/(?:soak|index)\./,
+  /^test\/(?:conformance|cli)\//,
+  /^test\/admin\/dashboard/,
+  /^test\/limits\/(?:capped|memory)/,
+  /^test\/model\/fleet/,
+  /^test\/scenarios\/crowds/,
+  /^test\/server\/(?:workers|run)\./,
+  /^test\/store\/(?:disk|fleet|processes|contract)/,
+]
 const FAILURES_SHOWN = 5
 const LINES_SHOWN = 25
 
@@ -73,8 +86,10 @@ async function runFile(file) {
   return result
 }
 
-const paths = process.argv.length > 2 ? process.argv.slice(2) : ['test']
-const files = paths.flatMap((path) => (path.endsWith('.js') ? path : filesUnder(path, '.test.js')))
+const { values, positionals } = parseArgs({ allowPositionals: true, options: { quick: { type: 'boolean' } } })
+const files = (positionals.length > 0 ? positionals : ['test'])
+  .flatMap((path) => (path.endsWith('.js') ? path : filesUnder(path, '.test.js')))
+  .filter((file) => !(values.quick && SLOW.some((pattern) => pattern.test(file))))
 const waiting = files.values()
 const total = { passed: 0, failed: 0, skipped: 0 }
 const leftOut = new Map()
@@ -96,7 +111,9 @@ async function work() {
 }
 await Promise.all(Array.from({ length: JOBS }, work))
 
-console.log(leftOut.size > 0 ? '\nLeft out:' : '\nNothing was left out.')
+if (values.quick) console.log('\nThe slow files were skipped. `npm test` runs them too.')
+if (leftOut.size > 0) console.log('\nLeft out:')
+else if (!values.quick) console.log('\nNothing was left out.')
 for (const [reason, places] of leftOut)
   console.log(`  ${reason} (${places.length} in ${[...new Set(places)].join(', ')})`)
 console.log(`${total.passed} passed, ${total.failed} failed, ${total.skipped} skipped`)
