@@ -16,7 +16,7 @@ import { Pool } from 'undici'
 import { resolveConfig } from '#lib/config/config.js'
 import { startServer } from '#lib/server/start.js'
 import { Cache } from '#lib/store/cache.js'
-import { ownCopy } from '#lib/store/own-copy.js'
+import { ownCopy } from '#lib/util/own-copy.js'
 import { entryFor, hard, queryFor, tag, url } from '../test/store/support/entries.js'
 
 const BODY = 'x'.repeat(500)

@@ -1,8 +1,8 @@
 import { Admin } from './admin/admin.js'
 import { type LarderConfig, resolveConfig } from './config/config.js'
-import { Core } from './middleware/core.js'
-import { publicLarder } from './server/larder.js'
-import type { Larder, RunningProxy } from './server/larder-types.js'
+import { publicLarder } from './middleware/larder.js'
+import type { Larder, RunningProxy } from './middleware/larder-types.js'
+import { Core } from './transport/core.js'
 
 export type { PurgeReport, PurgeRequest, Stats } from './admin/types.js'
 export type { LarderConfig, LarderRule, RuleRequest, RuleResponse } from './config/config.js'
@@ -17,7 +17,7 @@ export type {
   PurgeEvent,
   RequestHandler,
   RunningProxy,
-} from './server/larder-types.js'
+} from './middleware/larder-types.js'
 
 /**
  * Makes a cache for use inside an app. It listens on nothing, so `listen`, `tls`, `workers`, `log` and `admin.listen`

@@ -4,7 +4,8 @@ import { posix } from 'node:path'
 import ts from 'typescript'
 import { filesUnder } from './files.js'
 
-const FROM_THE_TOP = 'bin index.ts cli server middleware admin engine origin store policy config http'.split(' ')
+const FROM_THE_TOP =
+  'bin index.ts cli server middleware transport admin engine origin store policy config http util'.split(' ')
 
 const layerOf = (file) => (file.startsWith('lib/') ? file.split('/')[1] : file.split('/')[0])
 

@@ -1,11 +1,11 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { type Reply, stamp } from '../engine/reply.js'
-import { Cancellation } from '../origin/origin.js'
 import type { Request } from '../policy/request.js'
+import { Cancellation } from '../util/cancellation.js'
+import { type AdminResponse, json, problemFor, Refusal } from './api/problem.js'
+import { dispatch, type Routes } from './api/router.js'
 import type { AdminCore } from './core.js'
-import { type Answer, json, problemFor, Refusal } from './problem.js'
-import { purge, readPurgeMethod } from './purge.js'
-import { dispatch, type Routes } from './router.js'
+import { purge, readPurgeMethod } from './purge/purge.js'
 import { createRoutes, gatherStats, type ServerHooks } from './routes.js'
 import type { Stats } from './types.js'
 import { type AskSiblings, type Question, Worker } from './worker.js'
@@ -69,7 +69,7 @@ export class Admin {
     this.#worker.history.close()
   }
 
-  async #settle(run: () => Promise<Answer>): Promise<Answer> {
+  async #settle(run: () => Promise<AdminResponse>): Promise<AdminResponse> {
     try {
       return await run()
     } catch (error) {

@@ -1,15 +1,15 @@
 import type { TLSSocket } from 'node:tls'
-import { readJson } from './body.js'
-import { mergePage, readEntriesQuery } from './entries.js'
-import { explain } from './explain.js'
-import { renderMetrics } from './metrics.js'
-import { json, Refusal } from './problem.js'
-import { purge } from './purge.js'
-import type { Call, Incoming, Route, Routes } from './router.js'
+import { readJson } from './api/body.js'
+import { json, Refusal } from './api/problem.js'
+import type { Call, Incoming, Route, Routes } from './api/router.js'
+import { explain } from './explain/explain.js'
+import { purge } from './purge/purge.js'
 import { rankSites, type Surroundings } from './sites.js'
-import { summarise } from './stats.js'
+import { mergePage, readEntriesQuery } from './stats/entries.js'
+import { renderMetrics } from './stats/prometheus.js'
+import { summarise } from './stats/stats.js'
 import type { Health, ReloadReport, Stats } from './types.js'
-import { readWarmRequest, warm } from './warm.js'
+import { readWarmRequest, warm } from './warm/warm.js'
 import type { Worker } from './worker.js'
 
 /** What only the process around the cache can do or know. */
@@ -21,7 +21,7 @@ export interface ServerHooks {
 }
 
 export async function gatherStats(worker: Worker, { publicUrl }: ServerHooks): Promise<Stats> {
-  return { ...summarise(await worker.askAll({ kind: 'figures' })), publicUrl: publicUrl?.() }
+  return { ...summarise(await worker.askAll({ kind: 'metrics' })), publicUrl: publicUrl?.() }
 }
 
 /** Every route but the dashboard's files. */
@@ -60,7 +60,7 @@ export function createRoutes(worker: Worker, hooks: ServerHooks): Routes {
   return new Map<string, Route>([
     ['/purge', { method: 'POST', parameters: [], run: purgeEntries }],
     ['/stats', { method: 'GET', run: async () => json(await gatherStats(worker, hooks)) }],
-    ['/metrics', { method: 'GET', run: async () => renderMetrics(await worker.askAll({ kind: 'figures' })) }],
+    ['/metrics', { method: 'GET', run: async () => renderMetrics(await worker.askAll({ kind: 'metrics' })) }],
     ['/entries', { method: 'GET', parameters: ['prefix', 'tag', 'limit', 'cursor'], run: entries }],
     ['/explain', { method: 'GET', parameters: ['url', 'header'], run: explainUrl }],
     ['/warm', { method: 'POST', parameters: [], run: warmUrls }],

@@ -3,7 +3,7 @@ import { Fields } from '../http/fields.js'
 import { canonicalHost, foldedPath, type UrlParts } from '../http/target.js'
 import type { Request } from '../policy/request.js'
 import type { RuleSet } from '../policy/rule-set.js'
-import { ownText } from '../store/own-copy.js'
+import { ownText } from '../util/own-copy.js'
 
 /** All of a visitor's way in that is part of the key. */
 export interface Site {
@@ -32,8 +32,8 @@ const ROUTE_HEADERS = new Set(
 export class Sites {
   readonly #seen = new Map<string, SeenSite>()
 
-  note({ scheme, host, sender }: Request, stored: boolean): void {
-    const { hop, received } = sender
+  note({ scheme, host, headers }: Request, stored: boolean): void {
+    const { hop, received } = headers
     const relayedWith =
       hop.route === '' ? [] : ['Host', received.get('host') ?? '', ...new Fields(hop.vouched).only(ROUTE_HEADERS).lines]
     const name = `${scheme} ${host} ${relayedWith}`

@@ -1,20 +1,24 @@
 import { randomUUID } from 'node:crypto'
-import { Cancellation } from '../origin/origin.js'
+import { Cancellation } from '../util/cancellation.js'
 import type { AdminCore } from './core.js'
-import { type EntriesQuestion, type Listed, listEntries } from './entries.js'
-import type { Errand } from './errand.js'
-import { MissHistory } from './history.js'
+import { MissHistory } from './explain/history.js'
+import { type Survey, type SurveyQuestion, survey } from './explain/survey.js'
 import type { SeenSite } from './sites.js'
-import { type Snapshot, takeSnapshot } from './stats.js'
-import { type Survey, type SurveyQuestion, survey } from './survey.js'
-import { type Warmed, warmOne } from './warm-one.js'
+import { type EntriesQuestion, type Listed, listEntries } from './stats/entries.js'
+import { type Snapshot, takeSnapshot } from './stats/stats.js'
+import type { SyntheticRequest } from './synthetic-request.js'
+import { type Warmed, warmOne } from './warm/warm-one.js'
 
 /** What one worker asks of another. It and its answer are plain JSON. */
 export type Question =
-  { kind: 'figures' } | { kind: 'sites' } | EntriesQuestion | SurveyQuestion | { kind: 'warm'; errand: Errand }
+  | { kind: 'metrics' }
+  | { kind: 'sites' }
+  | EntriesQuestion
+  | SurveyQuestion
+  | { kind: 'warm'; synthetic: SyntheticRequest }
 
 interface Answers {
-  figures: Snapshot
+  metrics: Snapshot
   sites: SeenSite[]
   entries: Listed[]
   survey: Survey
@@ -41,7 +45,7 @@ export class Worker {
   async answer(question: Question): Promise<Answers[Question['kind']]> {
     const { engine } = this.core
     switch (question.kind) {
-      case 'figures':
+      case 'metrics':
         return takeSnapshot(engine, Math.floor((engine.now() - this.#startedAt) / 1000))
       case 'sites':
         return this.history.sites.all()
@@ -50,7 +54,7 @@ export class Worker {
       case 'survey':
         return survey(engine, this.history, question)
       case 'warm':
-        return warmOne(this.core, question.errand, new Cancellation())
+        return warmOne(this.core, question.synthetic, new Cancellation())
     }
   }
 

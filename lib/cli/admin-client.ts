@@ -37,7 +37,7 @@ export class AdminClient {
   }
 
   /** A GET, or with a body a POST. `field` is one that the answer must have, which tells Larder from other servers. */
-  async call<Answer>(path: string, field: keyof Answer & string, body?: object): Promise<Answer> {
+  async call<Result>(path: string, field: keyof Result & string, body?: object): Promise<Result> {
     const { status, bytes } = await send(this.#url + path, {
       method: body ? 'POST' : 'GET',
       headers: {
@@ -49,7 +49,7 @@ export class AdminClient {
       refusedHint: 'Is Larder running? If its admin API is elsewhere, pass --admin or --config.',
     })
     const answer = parseObject(bytes)
-    if (status === 200 && field in answer) return answer as Answer
+    if (status === 200 && field in answer) return answer as Result
     if (status === 401) {
       const problem = this.#token ? 'refused the token' : 'needs a token'
       throw new LarderError(

@@ -5,7 +5,7 @@ import { LarderError } from '../config/error.js'
 /** Several times an origin's usual deadline, since an answer may have to wait for the origin. */
 const MINUTES_TO_ANSWER = 5
 
-export interface Answer {
+export interface HttpResponse {
   status: number
   location: string | undefined
   /** Undefined if there were too many. */
@@ -21,7 +21,7 @@ export async function send(
     refusedHint = '',
     ...options
   }: RequestOptions & { body?: string; limit: number; refusedHint?: string },
-): Promise<Answer> {
+): Promise<HttpResponse> {
   const { protocol, origin } = new URL(url)
   const { request } = await (protocol === 'https:' ? import('node:https') : import('node:http'))
   const signal = AbortSignal.timeout(MINUTES_TO_ANSWER * 60_000)

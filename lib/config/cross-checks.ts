@@ -1,7 +1,7 @@
 import { isLoopback } from '../http/address.js'
 import { Pattern } from '../http/pattern.js'
+import { onceEach } from '../util/once-each.js'
 import type { ListenAddress } from './endpoints.js'
-import { onceEach } from './once-each.js'
 import type { KeyPath, Problem } from './problems.js'
 import type { CacheConfig } from './schema-cache.js'
 import type { RuleConfig } from './schema-rule.js'

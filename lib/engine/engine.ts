@@ -6,23 +6,23 @@ import { type Lookup, type Pass, planRequest } from '../policy/plan.js'
 import type { Gateway, Request } from '../policy/request.js'
 import type { Rule } from '../policy/rule.js'
 import { RuleSet } from '../policy/rule-set.js'
-import { VariantQuery } from '../policy/variant.js'
+import { VariantMatcher } from '../policy/variant.js'
 import { Cache } from '../store/cache.js'
-import { EngineEvents } from './events.js'
-import { Figures } from './figures.js'
-import { Nesting } from './fragments/nesting.js'
-import { answerPage } from './fragments/page.js'
-import { BrotliQueue } from './hit/brotli-queue.js'
-import { answerFromEntry } from './hit/hit.js'
-import { type PreparedHit, prepareHit } from './hit/prepared-hit.js'
+import type { CacheContext, RequestContext, Services } from './context.js'
+import { type PreparedHit, prepareHit } from './deliver/prepared-hit.js'
+import { Nesting } from './esi/nesting.js'
+import { answerPage } from './esi/page.js'
+import { answerFromEntry } from './lookup/hit.js'
 import { answerMiss } from './miss/miss.js'
 import { answerPreconditioned } from './miss/precondition.js'
-import { Predictor } from './miss/predictor.js'
 import { passOn } from './pass.js'
-import { Purger, type Siblings } from './purger.js'
 import { ownReply, type Reply, stamp } from './reply.js'
-import type { Services, Trip, Visit } from './visit.js'
-import { WeakenedTags } from './weakened-tags.js'
+import { BrotliQueue } from './services/brotli-queue.js'
+import { EngineEvents } from './services/events.js'
+import { Metrics } from './services/metrics.js'
+import { Predictor } from './services/predictor.js'
+import { Purger, type Siblings } from './services/purger.js'
+import { WeakenedEtags } from './services/weakened-etags.js'
 
 export interface EngineOptions {
   /** The clock of every lifetime, in epoch milliseconds. */
@@ -52,7 +52,7 @@ const SWEEP_INTERVAL_MS = 1000
 /** The cache itself. It knows neither how requests reach it nor how origins are reached. */
 export class Engine {
   readonly events = new EngineEvents()
-  readonly figures = new Figures()
+  readonly metrics = new Metrics()
   readonly caches = new Map<string, Cache>()
   readonly services: Services
   readonly purger: Purger
@@ -64,7 +64,7 @@ export class Engine {
   #sweeping: Promise<unknown> | undefined
 
   constructor(config: Config, { now = Date.now, workers = 1, siblings }: EngineOptions = {}) {
-    const { events, figures, caches } = this
+    const { events, metrics, caches } = this
     this.now = now
     this.#workers = workers
     this.#rules = new RuleSet(config)
@@ -77,11 +77,11 @@ export class Engine {
     this.services = {
       now,
       events,
-      figures,
+      metrics,
       brotli,
       purger: this.purger,
       predictor: new Predictor(),
-      weakened: new WeakenedTags(),
+      weakened: new WeakenedEtags(),
     }
     this.#openCaches(config)
     this.#sweeper = setInterval(() => void this.sweep(), SWEEP_INTERVAL_MS).unref()
@@ -139,7 +139,7 @@ export class Engine {
     if (lookup.kind === 'pass') return undefined
     const cache = this.cacheFor(rule)
     const now = this.now()
-    const slot = cache.memory.find(new VariantQuery(lookup), now)
+    const slot = cache.memory.find(new VariantMatcher(lookup), now)
     const hit = slot && prepareHit({ lookup, cache, services: this.services }, slot, now)
     if (hit) this.#count(request, rule, hit, 0)
     return hit
@@ -182,15 +182,25 @@ export class Engine {
     const { client } = route
     const lookup = this.plan(request, rule)
     if (lookup.kind === 'pass') {
-      const trip: Trip = { request, rule, cache, origin, client, services }
-      return passOn(trip, lookup.reason)
+      const context: RequestContext = { request, rule, cache, origin, client, services }
+      return passOn(context, lookup.reason)
     }
-    const query = new VariantQuery(lookup)
-    const visit: Visit = { request, rule, cache, origin, client, services, lookup, query, position: cache.log.position }
-    if (request.sender.traits.preconditioned) return answerPreconditioned(visit)
+    const matcher = new VariantMatcher(lookup)
+    const context: CacheContext = {
+      request,
+      rule,
+      cache,
+      origin,
+      client,
+      services,
+      lookup,
+      matcher,
+      position: cache.log.position,
+    }
+    if (request.headers.summary.preconditioned) return answerPreconditioned(context)
     const now = this.now()
-    const slot = cache.memory.find(query, now)
-    return (slot && answerFromEntry(visit, { entry: slot.entry, slot, tier: 'memory' }, now)) ?? answerMiss(visit)
+    const slot = cache.memory.find(matcher, now)
+    return (slot && answerFromEntry(context, { entry: slot.entry, slot, tier: 'memory' }, now)) ?? answerMiss(context)
   }
 
   #answerPage(page: Request, rule: Rule, route: Route): Promise<Reply> {
@@ -207,7 +217,7 @@ export class Engine {
   }
 
   #count(request: Request, rule: Rule, reply: Pick<Reply, 'status' | 'outcome' | 'saved'>, milliseconds: number): void {
-    this.figures.of(rule).countReply(reply)
+    this.metrics.of(rule).countReply(reply)
     this.events.emit('answer', { request, rule, status: reply.status, outcome: reply.outcome, milliseconds })
   }
 

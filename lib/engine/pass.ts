@@ -6,22 +6,22 @@ import { planRequest } from '../policy/plan.js'
 import { treatQuery } from '../policy/query.js'
 import type { Outcome, Reason } from '../policy/reasons.js'
 import { SURROGATE_HEADERS } from '../policy/tags.js'
-import { VariantQuery } from '../policy/variant.js'
+import { VariantMatcher } from '../policy/variant.js'
 import type { Entry } from '../store/entry.js'
-import { surrogateCapability } from './fill/fill-request.js'
+import { askOrigin, type RequestContext } from './context.js'
+import { surrogateCapability } from './fetch/origin-request.js'
 import { clientGone, originFailure, type Reply } from './reply.js'
-import { askOrigin, type Trip } from './visit.js'
 
 /** Sends a request past the cache, unchanged. A successful write invalidates what it changed. */
-export async function passOn(trip: Trip, reason: Reason): Promise<Reply> {
-  const { request, rule, client, services } = trip
+export async function passOn(context: RequestContext, reason: Reason): Promise<Reply> {
+  const { request, rule, client, services } = context
   const { method, target, body } = request
   const outcome: Outcome = { forward: reason === 'method' ? 'method' : 'bypass', detail: reason }
-  let headers = request.sender.forwarded
-  if (headers.get('if-match')?.includes('W/')) headers = await withRestoredTags(trip, headers)
+  let headers = request.headers.forwarded
+  if (headers.get('if-match')?.includes('W/')) headers = await withRestoredEtags(context, headers)
   if (rule.settings.esi) headers = headers.with('Surrogate-Capability', surrogateCapability(rule))
 
-  const response = await askOrigin(trip, { method, target, headers, body }, client)
+  const response = await askOrigin(context, { method, target, headers, body }, client)
   if (response instanceof OriginError)
     return client.gone.cancelled ? clientGone(outcome) : originFailure(response, outcome)
   if (!isSafeMethod(method) && response.status < 400) await services.purger.invalidate(request, response)
@@ -29,23 +29,23 @@ export async function passOn(trip: Trip, reason: Reason): Promise<Reply> {
   return { status: response.status, headers: lines, body: response.body, trailers: response.trailers, outcome }
 }
 
-async function withRestoredTags(trip: Trip, headers: Fields): Promise<Fields> {
-  const { request, rule, cache, services } = trip
+async function withRestoredEtags(context: RequestContext, headers: Fields): Promise<Fields> {
+  const { request, rule, cache, services } = context
   const target = canonicalTarget(treatQuery(request.target, rule).target)
   const inMemory = [...cache.memory.select({ kind: 'url', host: canonicalHost(request.host), target })].flatMap(
     (slot) => slot?.entry ?? [],
   )
-  const stored = inMemory.length > 0 ? inMemory : await storedBelow(trip)
+  const stored = inMemory.length > 0 ? inMemory : await storedBelow(context)
   return headers.with('If-Match', services.weakened.restore(headers.get('if-match') ?? '', request, stored))
 }
 
 /** What this client's GET would find in a lower tier, where another node may have put it. */
-async function storedBelow({ request, rule, cache, services }: Trip): Promise<Entry[]> {
+async function storedBelow({ request, rule, cache, services }: RequestContext): Promise<Entry[]> {
   if (cache.backing === undefined) return []
-  const sender = request.sender.withHeaders(request.sender.received.with('if-match', undefined))
+  const headers = request.headers.withHeaders(request.headers.received.with('if-match', undefined))
   try {
-    const plan = planRequest({ ...request, method: 'GET', sender, body: undefined }, rule)
-    const found = plan.kind === 'lookup' ? await cache.backing.read(new VariantQuery(plan), () => true) : undefined
+    const plan = planRequest({ ...request, method: 'GET', headers, body: undefined }, rule)
+    const found = plan.kind === 'lookup' ? await cache.backing.read(new VariantMatcher(plan), () => true) : undefined
     return found ? [found.entry] : []
   } catch (error) {
     services.events.report(error, request)

@@ -1,5 +1,5 @@
 import { parseHttpDate } from './date.js'
-import { isWeak, listMatches, parseTagList } from './etag.js'
+import { isWeak, listMatches, parseEtagList } from './etag.js'
 import type { Fields } from './fields.js'
 
 /** Request headers that ask for less than the whole representation. */
@@ -43,7 +43,7 @@ export function meetsPrecondition(request: Fields, response: Fields, now: number
   const tags = request.get('if-match')
   const etag = response.get('etag')
   if (tags !== undefined)
-    return tags === '*' || (etag !== undefined && !isWeak(etag) && parseTagList(tags).includes(etag))
+    return tags === '*' || (etag !== undefined && !isWeak(etag) && parseEtagList(tags).includes(etag))
   const since = parseHttpDate(request.get('if-unmodified-since'), now)
   const modifiedAt = parseHttpDate(response.get('last-modified'), now)
   return since === undefined || (modifiedAt !== undefined && modifiedAt <= since)

@@ -9,20 +9,20 @@ import { canonicalHost, foldedPath } from '../http/target.js'
 import type { Origin } from '../origin/origin.js'
 import type { Request } from '../policy/request.js'
 import { Rule } from '../policy/rule.js'
-import { RecentMap } from '../store/recent-map.js'
+import type { Core } from '../transport/core.js'
+import { isHttp2 } from '../transport/incoming.js'
+import { rejectionReply } from '../transport/proxy.js'
+import { Deadlines } from '../util/deadlines.js'
+import { RecentMap } from '../util/recent-map.js'
 import { AppClient } from './client/app-client.js'
 import { type AppRequest, isBoundForHeadHandler, type Reader, readAppRequest } from './client/app-request.js'
 import { headersOf } from './client/outer-headers.js'
-import type { Core } from './core.js'
-import { Deadlines } from './handler/deadlines.js'
-import { enclosures } from './handler/enclosure.js'
+import { type AppServices, inclusions, type MiddlewareContext } from './handler/context.js'
 import type { Handler } from './handler/fresh-run.js'
 import { include } from './handler/includes.js'
 import { NextOrigin } from './handler/next-origin.js'
-import { type AppServices, inclusions, type Passage } from './handler/passage.js'
+import { outerCaches } from './handler/outer-cache.js'
 import { WrappedOrigin } from './handler/wrapped-origin.js'
-import { rejectionReply } from './proxy.js'
-import { isHttp2 } from './wire/incoming.js'
 
 type Middleware = (request: IncomingMessage, response: ServerResponse, next: () => void) => void
 
@@ -119,11 +119,11 @@ export class AppCache {
       if ('request' in app) this.#letHttp2By(app.request, response)
       return false
     }
-    const enclosure = enclosures.get(incoming)
-    if (enclosure) {
+    const outerCache = outerCaches.get(incoming)
+    if (outerCache) {
       // The config's rules have been applied to this request once already.
-      if ((layer.rule === undefined && enclosure.engine === engine) || !enclosure.release()) return false
-      app = readAppRequest(incoming, response, layer, enclosure.sent)
+      if ((layer.rule === undefined && outerCache.engine === engine) || !outerCache.release()) return false
+      app = readAppRequest(incoming, response, layer, outerCache.sent)
     }
 
     const client = new AppClient(response, this.#report)
@@ -131,10 +131,10 @@ export class AppCache {
       client.send(rejectionReply(app))
       return true
     }
-    const passage = this.#passage(layer, app, client, next)
-    const reply = engine.respond(layer.wrapping ? app.request : askedOnce(app.request, passage.rule), passage)
-    if (reply instanceof Promise) void reply.then((settled) => deliver(passage, settled))
-    else deliver(passage, reply)
+    const context = this.#context(layer, app, client, next)
+    const reply = engine.respond(layer.wrapping ? app.request : askedOnce(app.request, context.rule), context)
+    if (reply instanceof Promise) void reply.then((settled) => deliver(context, settled))
+    else deliver(context, reply)
     return true
   }
 
@@ -150,11 +150,11 @@ export class AppCache {
     })
   }
 
-  #passage(layer: Layer, app: AppRequest, client: AppClient, next: () => void): Passage {
+  #context(layer: Layer, app: AppRequest, client: AppClient, next: () => void): MiddlewareContext {
     const { incoming, connection, request, sent } = app
     const { wrapping } = layer
     const inclusion = inclusions.get(incoming)
-    const passage: Passage = {
+    const context: MiddlewareContext = {
       incoming,
       connection,
       request,
@@ -166,14 +166,14 @@ export class AppCache {
       nesting: inclusion?.nesting,
       superseded: false,
       originFor: () => origin,
-      include: (part, nesting) => include(passage, part, nesting, wrapping?.entrance),
+      include: (part, nesting) => include(context, part, nesting, wrapping?.entrance),
       stepAside() {
-        passage.superseded = true
+        context.superseded = true
         layer.released.set(releaseKey(request), true)
       },
     }
-    const origin: Origin = wrapping ? new WrappedOrigin(passage, wrapping.handler) : new NextOrigin(passage, next)
-    return passage
+    const origin: Origin = wrapping ? new WrappedOrigin(context, wrapping.handler) : new NextOrigin(context, next)
+    return context
   }
 
   readonly #report = (error: unknown) => this.#core.engine.events.report(error)
@@ -208,7 +208,7 @@ function askedOnce(request: Request, rule: Rule): Request {
   return rule.settings.esi && request.method === 'HEAD' ? { ...request, method: 'GET' } : request
 }
 
-function deliver({ client, inclusion, superseded }: Passage, reply: Reply): void {
+function deliver({ client, inclusion, superseded }: MiddlewareContext, reply: Reply): void {
   if (superseded || client.answered) {
     discard(reply.body)
     return

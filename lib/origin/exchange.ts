@@ -69,7 +69,7 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
     })
     this.#deadline = setTimeout(this.#onDeadline, options.timeouts.firstByte)
     waiter.gone.onCancel(this.#onGone)
-    if (this.#failure === undefined) options.pool.lend(this)
+    if (this.#failure === undefined) options.pool.acquire(this)
   }
 
   get connection(): Connection | undefined {

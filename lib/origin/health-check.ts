@@ -1,8 +1,9 @@
 import { discard } from '../http/message.js'
+import { Cancellation } from '../util/cancellation.js'
 import type { Connector } from './connector.js'
 import { Exchange, type ExchangeOptions } from './exchange.js'
 import type { Health } from './health.js'
-import { Cancellation, OriginError, type OriginRequest } from './origin.js'
+import { OriginError, type OriginRequest } from './origin.js'
 import { Pool } from './pool.js'
 
 export interface HealthCheckOptions {

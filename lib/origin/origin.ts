@@ -1,33 +1,7 @@
 import type { Fields } from '../http/fields.js'
 import type { Body, ResponseHead } from '../http/message.js'
-import type { Refusal } from '../policy/verdict.js'
-
-/** Says, once, that nobody is waiting any more. An `AbortController` for each request would cost more than a hit. */
-export class Cancellation {
-  cancelled = false
-  #listeners: Set<() => void> | undefined
-
-  cancel(): void {
-    if (this.cancelled) return
-    this.cancelled = true
-    for (const listener of this.#listeners ?? []) listener()
-    this.#listeners = undefined
-  }
-
-  /** Runs the listener at once if it is too late already. */
-  onCancel(listener: () => void): void {
-    if (this.cancelled) {
-      listener()
-      return
-    }
-    this.#listeners ??= new Set()
-    this.#listeners.add(listener)
-  }
-
-  off(listener: () => void): void {
-    this.#listeners?.delete(listener)
-  }
-}
+import type { Refusal } from '../policy/storable.js'
+import type { Cancellation } from '../util/cancellation.js'
 
 /** Whoever waits for a response. */
 export interface Waiter {

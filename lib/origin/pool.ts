@@ -1,4 +1,4 @@
-import { TransientMap } from '../store/transient-map.js'
+import { TransientMap } from '../util/transient-map.js'
 import { Connection } from './connection.js'
 import type { Connector } from './connector.js'
 
@@ -30,7 +30,7 @@ export class Pool {
     this.#limit = limit
   }
 
-  lend(borrower: Borrower): void {
+  acquire(borrower: Borrower): void {
     if (this.#state === 'destroyed') borrower.turnAway('cancelled', 'is no longer in use')
     else if (this.#lent.size < this.#limit && this.#waiting.size === 0) this.#start(borrower)
     else if (this.#waiting.size < LONGEST_QUEUE) this.#waiting.add(borrower)

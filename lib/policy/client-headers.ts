@@ -3,8 +3,8 @@ import { formatHttpDate, parseHttpDate } from '../http/date.js'
 import type { Fields } from '../http/fields.js'
 import { splitList, splitPair, tokenList } from '../http/list.js'
 import { hasPersonalKey, type Lookup } from './plan.js'
-import { ageOf, type Terms } from './terms.js'
-import type { Storable } from './verdict.js'
+import { ageOf, type ReusePolicy } from './reuse.js'
+import type { Storable } from './storable.js'
 
 /** A `browserTtl`, which counts from each delivery, and so cannot be written out when the entry is stored. */
 export interface BrowserLifetime {
@@ -25,20 +25,20 @@ const wholeSeconds = (milliseconds: number) => Math.min(Math.floor(milliseconds 
 
 /** Rewrites a storable response's headers to tell clients and downstream caches how they may keep it. */
 export function tellClients(origin: Fields, verdict: Storable, lookup: Lookup): ClientCaching {
-  const { lifetime, terms, unreusable } = verdict
+  const { lifetime, reuse, unreusable } = verdict
   const { browserTtl, keyHeaders, cookies } = lookup.rule.settings
   const ruled = lifetime.source === 'rule'
   const keyed = addToVary(origin, keyHeaders)
   if (!ruled && (browserTtl === undefined || unreusable === 'no-cache')) {
-    const headers = withExpires(keyed, terms)
+    const headers = withExpires(keyed, reuse)
     return { headers: hasPersonalKey(lookup) ? asPrivate(headers) : headers, browserLifetime: undefined }
   }
 
   let headers = addToVary(keyed, cookies === 'strip' ? [] : ['Cookie']).without(REPLACED_BY_A_RULE)
-  if (ruled) headers = headers.with('Date', formatHttpDate(terms.bornAt))
+  if (ruled) headers = headers.with('Date', formatHttpDate(reuse.bornAt))
   const directives = keptDirectives(origin, verdict, lookup)
   if (browserTtl === undefined) {
-    const lines = lifetimeLines(wholeSeconds(lifetime.length), directives, terms.bornAt)
+    const lines = lifetimeLines(wholeSeconds(lifetime.length), directives, reuse.bornAt)
     return { headers: headers.plus(lines), browserLifetime: undefined }
   }
   // A year that is meant for assets must not go to the 404 of one that has yet to be deployed.
@@ -61,11 +61,15 @@ function directivesBut(headers: Fields, dropped: readonly string[]): string[] {
 }
 
 /** Clients subtract `Age` from `max-age`, so `max-age` grows with it: each of them gets the whole `browserTtl`. */
-export function browserLifetimeLines({ seconds, directives }: BrowserLifetime, terms: Terms, now: number): string[] {
-  const wished = seconds === 0 ? 0 : Math.min(ageOf(terms, now) + seconds, YEAR_SECONDS)
+export function browserLifetimeLines(
+  { seconds, directives }: BrowserLifetime,
+  reuse: ReusePolicy,
+  now: number,
+): string[] {
+  const wished = seconds === 0 ? 0 : Math.min(ageOf(reuse, now) + seconds, YEAR_SECONDS)
   // What was fetched with credentials keeps the origin's limit, in caches downstream too.
-  const limit = terms.filledWith === 'none' ? wished : Math.max(0, wholeSeconds(terms.anonymous.fresh - terms.bornAt))
-  return lifetimeLines(Math.min(wished, limit), directives, terms.bornAt)
+  const limit = reuse.filledWith === 'none' ? wished : Math.max(0, wholeSeconds(reuse.anonymous.fresh - reuse.bornAt))
+  return lifetimeLines(Math.min(wished, limit), directives, reuse.bornAt)
 }
 
 function lifetimeLines(maxAge: number, directives: string, bornAt: number): string[] {
@@ -81,7 +85,7 @@ function keptDirectives(origin: Fields, { overruled }: Storable, lookup: Lookup)
   return [...directivesBut(origin, dropped), ...(personal ? ['private'] : [])].map((member) => `, ${member}`).join('')
 }
 
-function withExpires(headers: Fields, { bornAt }: Terms): Fields {
+function withExpires(headers: Fields, { bornAt }: ReusePolicy): Fields {
   if (headers.has('expires')) return headers
   const maxAge = parseSeconds(parseCacheControl(headers.get('cache-control')).get('max-age'))
   if (maxAge === undefined) return headers

@@ -2,8 +2,8 @@ import type { RuleResponse, StatusTtl } from '../config/config.js'
 import { parseDuration } from '../config/units.js'
 import { parseHttpDate } from '../http/date.js'
 import type { ResponseHead } from '../http/message.js'
-import type { OriginTerms } from './origin-terms.js'
 import { describeRequest, type Lookup } from './plan.js'
+import type { ResponseDirectives } from './response-directives.js'
 
 export interface Lifetime {
   source: 'rule' | 'origin' | 'heuristic' | 'none'
@@ -21,7 +21,7 @@ export function describeResponse({ status, headers }: ResponseHead): RuleRespons
 }
 
 /** RFC 9111 §3: without a stated lifetime, only these may be stored at all. */
-export function isStorableByDefault(status: number, origin: OriginTerms): boolean {
+export function isStorableByDefault(status: number, origin: ResponseDirectives): boolean {
   return HEURISTIC_STATUSES.has(status) || origin.directives.has('public')
 }
 
@@ -29,7 +29,7 @@ export function isStorableByDefault(status: number, origin: OriginTerms): boolea
 export function chooseLifetime(
   response: ResponseHead,
   lookup: Lookup,
-  origin: OriginTerms,
+  origin: ResponseDirectives,
   receivedAt: number,
 ): Lifetime {
   const { status, headers } = response

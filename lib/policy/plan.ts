@@ -8,8 +8,8 @@ import { buildKey } from './key.js'
 import { type QueryTreatment, treatQuery } from './query.js'
 import type { Reason } from './reasons.js'
 import type { Request } from './request.js'
+import { type RequestDirectives, readRequestDirectives } from './request-directives.js'
 import type { Rule } from './rule.js'
-import { readWishes, type Wishes } from './wishes.js'
 
 /** The strongest credential that reaches the origin without being in the key. */
 export type Credentials = 'none' | 'cookie' | 'authorization'
@@ -32,8 +32,8 @@ export interface Lookup {
   cookies: CookieTreatment
   credentials: Credentials
   /** It bears `Authorization` or the like, keyed or not, and a signature may cover its other headers. */
-  signed: boolean
-  wishes: Wishes | undefined
+  hasAuthorization: boolean
+  directives: RequestDirectives | undefined
 }
 
 const NO_VALUES: readonly string[] = []
@@ -42,19 +42,19 @@ const pass = (reason: Reason): Pass => ({ kind: 'pass', reason })
 
 /** Decides how a request may use the cache. Throws what a rule's function throws. */
 export function planRequest(request: Request, rule: Rule): Pass | Lookup {
-  const { method, sender } = request
-  const { received, traits } = sender
+  const { method, headers } = request
+  const { received, summary } = headers
   const { bypass, keyHeaders, clientControl } = rule.settings
   if (method !== 'GET' && method !== 'HEAD') return pass('method')
   if (typeof bypass === 'function' ? bypass(describeRequest(request)) : bypass) return pass('rule')
   if (request.body !== undefined) return pass('request-body')
   if (hasDotSegment(percentDecode(pathOf(request.target)))) return pass('dot-segment')
-  if (traits.overridesMethod) return pass('method-override')
+  if (summary.overridesMethod) return pass('method-override')
 
-  const cookies = sender.cookiesUnder(rule)
+  const cookies = headers.cookiesUnder(rule)
   if (cookies.role === 'bypass') return pass('cookie')
-  const wishes = clientControl ? readWishes(received) : undefined
-  if (wishes?.noStore) return pass('client-no-store')
+  const directives = clientControl ? readRequestDirectives(received) : undefined
+  if (directives?.noStore) return pass('client-no-store')
 
   const query = treatQuery(request.target, rule)
   const customKey = rule.settings.key && callKey(rule.settings.key, describeRequest(request))
@@ -62,24 +62,24 @@ export function planRequest(request: Request, rule: Rule): Pass | Lookup {
     scheme: request.scheme,
     host: request.host,
     resource: customKey === undefined ? query.target : JSON.stringify(customKey),
-    hasOrigin: traits.hasOrigin && sender.forwarded.has('origin'),
-    route: sender.hop.route,
+    hasOrigin: summary.hasOrigin && headers.forwarded.has('origin'),
+    route: headers.hop.route,
     scope: rule.scope,
     cookie: cookies.role === 'keyed' ? cookies.forwarded : undefined,
     headers: keyHeaders.length === 0 ? NO_VALUES : keyHeaders.map((name) => forwardedValue({ request, cookies }, name)),
   })
   const signatures = credentialsBorne(request, rule)
-  const signed = signatures.length > 0
+  const hasAuthorization = signatures.length > 0
   const unkeyedSignature =
-    signed && signatures.some((name) => !keyHeaders.includes(name) || !sender.forwarded.has(name))
+    hasAuthorization && signatures.some((name) => !keyHeaders.includes(name) || !headers.forwarded.has(name))
   const credentials = unkeyedSignature ? 'authorization' : cookies.role === 'credential' ? 'cookie' : 'none'
-  return { kind: 'lookup', request, rule, key, customKey, query, cookies, credentials, signed, wishes }
+  return { kind: 'lookup', request, rule, key, customKey, query, cookies, credentials, hasAuthorization, directives }
 }
 
 /** The names, as sent, of the request's headers that count as `Authorization` under this rule. */
-export function credentialsBorne({ sender }: Request, { settings, credentialHeaders }: Rule): readonly string[] {
-  if (settings.credentialHeaders.length === 0) return sender.traits.credentials
-  return [...new Set(sender.received.names.filter((name) => credentialHeaders.has(dashed(name))))]
+export function credentialsBorne({ headers }: Request, { settings, credentialHeaders }: Rule): readonly string[] {
+  if (settings.credentialHeaders.length === 0) return headers.summary.credentials
+  return [...new Set(headers.received.names.filter((name) => credentialHeaders.has(dashed(name))))]
 }
 
 export function callKey(key: (request: RuleRequest) => string, request: RuleRequest): string {
@@ -89,14 +89,14 @@ export function callKey(key: (request: RuleRequest) => string, request: RuleRequ
 }
 
 /** The request as a rule's functions see it. */
-export function describeRequest({ method, target, sender }: Request): RuleRequest {
-  return { method, url: target, headers: sender.forwarded.toObject() }
+export function describeRequest({ method, target, headers }: Request): RuleRequest {
+  return { method, url: target, headers: headers.forwarded.toObject() }
 }
 
 /** One request header as the origin gets it under this plan. */
 export function forwardedValue(lookup: Pick<Lookup, 'request' | 'cookies'>, name: string): string | undefined {
   if (name === 'cookie') return lookup.cookies.forwarded
-  const { forwarded } = lookup.request.sender
+  const { forwarded } = lookup.request.headers
   // A CGI-style origin reads X_Tenant as X-Tenant, so a request with such a twin must not share the other's entry.
   const isTwin = (other: string) => other !== name && dashed(other) === dashed(name)
   if (!forwarded.names.some(isTwin)) return forwarded.get(name)
@@ -105,7 +105,7 @@ export function forwardedValue(lookup: Pick<Lookup, 'request' | 'cookies'>, name
 
 /** All request headers as the origin gets them under this plan. */
 export function forwardedUnder({ request, cookies }: Lookup): Fields {
-  const { forwarded } = request.sender
+  const { forwarded } = request.headers
   return forwarded.get('cookie') === cookies.forwarded ? forwarded : forwarded.with('Cookie', cookies.forwarded)
 }
 

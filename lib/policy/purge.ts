@@ -25,7 +25,7 @@ export interface Purgeable {
   readonly tags: readonly string[]
 }
 
-export type Matcher = (entry: Purgeable) => boolean
+export type PurgeMatcher = (entry: Purgeable) => boolean
 
 /** A canonical target, decoded and folded. Indexes are sorted by it, so that a prefix or a pattern is one range. */
 export function locatorOf(canonicalTarget: string): string {
@@ -38,14 +38,14 @@ export function locatorPrefix(selector: Exclude<Selector, { kind: 'tag' }>): str
   return selector.kind === 'pattern' ? new Pattern(selector.pattern, 'path').prefix : locatorOf(selector.target)
 }
 
-export function matcherFor(selector: Selector): Matcher {
+export function matcherFor(selector: Selector): PurgeMatcher {
   if (selector.kind === 'all') return () => true
   const { host } = selector
   const matches = matcherOnAnyHost(selector)
   return host === undefined ? matches : (entry) => entry.host === host && matches(entry)
 }
 
-function matcherOnAnyHost(selector: Exclude<Selector, { kind: 'all' }>): Matcher {
+function matcherOnAnyHost(selector: Exclude<Selector, { kind: 'all' }>): PurgeMatcher {
   switch (selector.kind) {
     case 'url':
       return ({ target }) => target === selector.target

@@ -4,8 +4,8 @@ import type { Body } from '../http/message.js'
 import { isAuthority, splitAbsoluteUrl, type UrlParts } from '../http/target.js'
 import { type CookieTreatment, treatCookies } from './cookies.js'
 import { forwardedHeaders, type Hop, readHop } from './forwarding.js'
+import { type HeaderSummary, summariseHeaders } from './header-summary.js'
 import type { Rule } from './rule.js'
-import { readTraits, type Traits } from './traits.js'
 
 /** A request as a listener parsed it. */
 export interface WireRequest {
@@ -26,12 +26,12 @@ export interface Gateway {
 }
 
 /** Who is asking, and how: all of a request that follows from its headers and its connection. */
-export class Sender {
+export class RequestHeaders {
   readonly received: Fields
   readonly hop: Hop
   readonly #gateway: Gateway
   #forwarded: Fields | undefined
-  #traits: Traits | undefined
+  #summary: HeaderSummary | undefined
   #cookies: { rule: Rule; treatment: CookieTreatment } | undefined
 
   constructor(received: Fields, hop: Hop, gateway: Gateway) {
@@ -46,29 +46,29 @@ export class Sender {
     return this.#forwarded
   }
 
-  get traits(): Traits {
-    this.#traits ??= readTraits(this.received)
-    return this.#traits
+  get summary(): HeaderSummary {
+    this.#summary ??= summariseHeaders(this.received)
+    return this.#summary
   }
 
   /** Kept for the last rule, since a sender lasts for as long as a connection repeats its headers. */
   cookiesUnder(rule: Rule): CookieTreatment {
-    const { cookie } = this.traits
+    const { cookie } = this.summary
     if (cookie === undefined) return treatCookies(cookie, rule)
     if (this.#cookies?.rule !== rule) this.#cookies = { rule, treatment: treatCookies(cookie, rule) }
     return this.#cookies.treatment
   }
 
   /** The same client on the same connection, with other headers. */
-  withHeaders(received: Fields): Sender {
-    return new Sender(received, this.hop, this.#gateway)
+  withHeaders(received: Fields): RequestHeaders {
+    return new RequestHeaders(received, this.hop, this.#gateway)
   }
 }
 
 /** A request whose scheme, host and target are beyond doubt. `target` is a path and query, as sent. */
 export interface Request extends UrlParts {
   method: string
-  sender: Sender
+  headers: RequestHeaders
   body: Body | undefined
 }
 
@@ -116,7 +116,14 @@ export function readParsedRequest(
   for (const host of [headers.get('host') ?? '', hop.host]) {
     if (host !== '' && !isAuthority(host)) return badRequest('The host is not a valid name or address.')
   }
-  return { method, scheme: hop.scheme, host: hop.host, target, sender: new Sender(headers, hop, gateway), body }
+  return {
+    method,
+    scheme: hop.scheme,
+    host: hop.host,
+    target,
+    headers: new RequestHeaders(headers, hop, gateway),
+    body,
+  }
 }
 
 export function isRejection(value: Request | Rejection): value is Rejection {

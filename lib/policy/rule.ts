@@ -1,11 +1,11 @@
 import { createHash } from 'node:crypto'
 import type { OriginConfig, RuleConfig } from '../config/config.js'
-import { onceEach } from '../config/once-each.js'
 import { Pattern } from '../http/pattern.js'
 import { foldCase } from '../http/percent.js'
 import { canonicalHost } from '../http/target.js'
+import { onceEach } from '../util/once-each.js'
 import { dashed } from './forwarding.js'
-import { CREDENTIAL_HEADERS } from './traits.js'
+import { CREDENTIAL_HEADERS } from './header-summary.js'
 
 const USUAL_CREDENTIAL_HEADERS: ReadonlySet<string> = new Set(CREDENTIAL_HEADERS)
 

@@ -1,6 +1,6 @@
 import type { Fields } from '../http/fields.js'
 import { splitList } from '../http/list.js'
-import { shortened } from './key.js'
+import { shortened } from '../util/shortened.js'
 import { forwardedValue, type Lookup } from './plan.js'
 
 /** Which requests for a key a response suits (RFC 9111 §4.1). */
@@ -46,7 +46,7 @@ export function isSameVariant(a: Variant, b: Variant): boolean {
 }
 
 /** Matches one request against the variants of its key, reading its headers once for each distinct `Vary`. */
-export class VariantQuery {
+export class VariantMatcher {
   readonly key: string
   readonly fingerprint: string
   readonly #lookup: Lookup
@@ -69,6 +69,6 @@ export class VariantQuery {
 
   matches({ vary, signature, requiredCoding }: Variant): boolean {
     if (signature !== this.signature(vary)) return false
-    return requiredCoding === undefined || this.#lookup.request.sender.traits.accepted.accepts(requiredCoding)
+    return requiredCoding === undefined || this.#lookup.request.headers.summary.accepted.accepts(requiredCoding)
   }
 }

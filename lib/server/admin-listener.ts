@@ -1,12 +1,12 @@
 import { createServer, type IncomingMessage, type RequestListener, type Server } from 'node:http'
 import { LINGER_MS } from './last-reply.js'
-import { DRAIN_POLL_MS, PATIENCE, timeoutOptions } from './limits.js'
+import { CLIENT_TIMEOUTS, DRAIN_POLL_MS, timeoutOptions } from './limits.js'
 
 /** A visitor's whole head of 64KB, percent-encoded into the query of `/explain`, with room to spare. */
 const LARGEST_HEAD = 256 * 1024
 
 export function createAdminServer(handle: RequestListener): Server {
-  return createServer({ ...timeoutOptions(PATIENCE), maxHeaderSize: LARGEST_HEAD }, (incoming, response) => {
+  return createServer({ ...timeoutOptions(CLIENT_TIMEOUTS), maxHeaderSize: LARGEST_HEAD }, (incoming, response) => {
     response.once('finish', () => cutOffIfStillSending(incoming))
     handle(incoming, response)
   })

@@ -1,13 +1,13 @@
 import type { IncomingMessage } from 'node:http'
 import type { Duplex } from 'node:stream'
 import { type Reply, VIA } from '../engine/reply.js'
-import type { Core } from '../middleware/core.js'
-import { createProxy, type ProxyOptions, rejectionReply } from '../middleware/proxy.js'
-import { type Incoming, wireRequest } from '../middleware/wire/incoming.js'
-import { refusal, screen } from '../middleware/wire/screening.js'
-import type { Writer } from '../middleware/wire/writer.js'
 import { formatCacheStatus, type Outcome } from '../policy/reasons.js'
 import { isRejection, type Rejection, type Request, readRequest } from '../policy/request.js'
+import type { Core } from '../transport/core.js'
+import { type Incoming, wireRequest } from '../transport/incoming.js'
+import { createProxy, type ProxyOptions, rejectionReply } from '../transport/proxy.js'
+import { checkRequestHead, refusal } from '../transport/request-limits.js'
+import type { Writer } from '../transport/writer.js'
 import { endWith } from './last-reply.js'
 import type { Arrival } from './log/access.js'
 
@@ -43,20 +43,20 @@ export class Front {
   /** Joins a WebSocket handshake, and the connection behind it, to the origin of its rule. Never rejects. */
   async tunnel(incoming: IncomingMessage, socket: Duplex, head: Buffer): Promise<void> {
     const { engine, originFor } = this.#core
-    const request = screen(incoming) ?? readRequest(wireRequest(incoming), engine.gateway)
+    const request = checkRequestHead(incoming) ?? readRequest(wireRequest(incoming), engine.gateway)
     if (isRejection(request)) return endWith(socket, this.refuse(request, incoming))
-    const { host, target, sender } = request
+    const { host, target, headers } = request
     const rule = engine.rules.match(host, target)
     const addedHeaders = ['Via', VIA, 'Cache-Status', formatCacheStatus(UPGRADE)]
     try {
-      const handshake = { incoming, socket, head, target, headers: sender.forwarded, addedHeaders }
+      const handshake = { incoming, socket, head, target, headers: headers.forwarded, addedHeaders }
       const { status, error } = await originFor(rule).tunnel(handshake)
-      const figures = engine.figures.of(rule)
+      const metrics = engine.metrics.of(rule)
       if (error) {
-        figures.originErrors++
+        metrics.originErrors++
         engine.events.report(error, request)
       }
-      figures.countReply({ outcome: UPGRADE })
+      metrics.countReply({ outcome: UPGRADE })
       this.#onOwnReply({ status, outcome: UPGRADE }, incoming, request)
     } catch (error) {
       engine.events.report(error, request)

@@ -2,10 +2,10 @@ import type { Server } from 'node:http'
 import { Admin, type AdminOptions } from '../admin/admin.js'
 import { LarderError } from '../config/error.js'
 import type { EngineOptions } from '../engine/engine.js'
-import { Core } from '../middleware/core.js'
+import { Core } from '../transport/core.js'
 import { createAdminServer, drainAdminServer } from './admin-listener.js'
 import { Front } from './front.js'
-import { DRAIN_MS, PATIENCE, type Patience } from './limits.js'
+import { CLIENT_TIMEOUTS, type ClientTimeouts, DRAIN_MS } from './limits.js'
 import { listen } from './listen.js'
 import { Listener } from './listener.js'
 import type { Logger } from './log/logger.js'
@@ -14,7 +14,7 @@ import type { Settings } from './settings.js'
 
 export interface InstanceOptions extends EngineOptions, Pick<AdminOptions, 'reload' | 'askSiblings'> {
   logger: Logger
-  patience?: Partial<Patience> | undefined
+  timeouts?: Partial<ClientTimeouts> | undefined
   /** False leaves every request to `node:http`. */
   lane?: boolean | undefined
 }
@@ -35,7 +35,7 @@ export class Instance {
   #closing: Promise<void> | undefined
 
   constructor({ config, certificate }: Settings, options: InstanceOptions) {
-    const { logger, patience, lane = true, reload, askSiblings, ...engineOptions } = options
+    const { logger, timeouts, lane = true, reload, askSiblings, ...engineOptions } = options
     this.core = new Core(config, engineOptions)
     this.admin = new Admin(this.core, { reload, askSiblings, publicUrl: () => this.#url })
     this.#log = new ServerLog(logger, this.core.engine.events, config)
@@ -44,7 +44,7 @@ export class Instance {
       onOwnReply: ({ status, outcome }, incoming, request) => this.#log.access({ status, outcome, incoming, request }),
     })
     this.#listener = new Listener(front, {
-      patience: { ...PATIENCE, ...patience },
+      timeouts: { ...CLIENT_TIMEOUTS, ...timeouts },
       certificate,
       lane: lane ? this.core.engine : undefined,
     })

@@ -1,7 +1,7 @@
 import type { ServerOptions } from 'node:http'
 
 /** How long a listener waits for a client, in milliseconds. */
-export interface Patience {
+export interface ClientTimeouts {
   /** For a whole request head. */
   head: number
   /** For the next request. It is longer than a load balancer's usual minute, so that the balancer closes first. */
@@ -10,10 +10,10 @@ export interface Patience {
   send: number
 }
 
-export const PATIENCE: Patience = { head: 30_000, idle: 75_000, send: 60_000 }
+export const CLIENT_TIMEOUTS: ClientTimeouts = { head: 30_000, idle: 75_000, send: 60_000 }
 
 /** What makes a server of `node:http` keep to these. By default it would look for late heads only every 30 seconds. */
-export function timeoutOptions({ head, idle }: Patience): ServerOptions {
+export function timeoutOptions({ head, idle }: ClientTimeouts): ServerOptions {
   return { headersTimeout: head, keepAliveTimeout: idle, connectionsCheckingInterval: Math.min(1000, head / 4) }
 }
 

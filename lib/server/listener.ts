@@ -2,17 +2,17 @@ import { createServer, type Server as HttpServer, type ServerOptions } from 'nod
 import { Server, type Socket } from 'node:net'
 import { setTimeout as pause } from 'node:timers/promises'
 import type { Engine } from '../engine/engine.js'
-import { LARGEST_REQUEST_HEAD } from '../middleware/wire/screening.js'
+import { LARGEST_REQUEST_HEAD } from '../transport/request-limits.js'
 import type { Certificate } from './certificate.js'
 import { Connections } from './connections.js'
 import type { Front } from './front.js'
 import { Http1Service } from './http1.js'
 import { Lane } from './lane/lane.js'
-import { DRAIN_POLL_MS, type Patience, timeoutOptions } from './limits.js'
+import { type ClientTimeouts, DRAIN_POLL_MS, timeoutOptions } from './limits.js'
 import { SecureService } from './secure.js'
 
 export interface ListenerOptions {
-  patience: Patience
+  timeouts: ClientTimeouts
   certificate: Certificate | undefined
   /** Whose hits the lane is to answer. There is no lane under TLS. */
   lane: Engine | undefined
@@ -26,9 +26,9 @@ export class Listener {
   readonly #connections: Connections
   readonly #lane: Lane | undefined
 
-  constructor(front: Front, { patience, certificate, lane }: ListenerOptions) {
+  constructor(front: Front, { timeouts, certificate, lane }: ListenerOptions) {
     const options: ServerOptions = {
-      ...timeoutOptions(patience),
+      ...timeoutOptions(timeouts),
       maxHeaderSize: LARGEST_REQUEST_HEAD,
       // An upload may take as long as it moves. One that stops runs into the origin's deadline.
       requestTimeout: 0,
@@ -37,10 +37,10 @@ export class Listener {
       // Whatever NODE_OPTIONS says.
       insecureHTTPParser: false,
     }
-    this.secure = certificate && new SecureService(front, { patience, certificate, http1: options })
+    this.secure = certificate && new SecureService(front, { timeouts, certificate, http1: options })
     this.server = this.secure?.server ?? createServer(options)
     this.#http1 = new Http1Service(this.server, front, this.secure ? 'secureConnection' : 'connection')
-    this.#connections = new Connections(patience.send)
+    this.#connections = new Connections(timeouts.send)
     const track = (socket: Socket) => this.#connections.add(socket)
     if (lane && !certificate) this.#lane = new Lane(this.server, lane, track)
     else this.server.on('connection', track)

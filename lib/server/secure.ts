@@ -7,19 +7,19 @@ import {
 } from 'node:http2'
 import { createServer, type Server } from 'node:https'
 import type { TLSSocket } from 'node:tls'
-import { Http2Writer } from '../middleware/wire/http2-writer.js'
-import { LARGEST_REQUEST_HEAD } from '../middleware/wire/screening.js'
 import type { Waiter } from '../origin/origin.js'
 import type { Rejection } from '../policy/request.js'
-import { TransientMap } from '../store/transient-map.js'
+import { Http2Writer } from '../transport/http2-writer.js'
+import { LARGEST_REQUEST_HEAD } from '../transport/request-limits.js'
+import { TransientMap } from '../util/transient-map.js'
 import type { Certificate } from './certificate.js'
 import { type Front, NO_CONNECT, UNKNOWN_EXPECTATION } from './front.js'
 import { destroyLater } from './last-reply.js'
-import type { Patience } from './limits.js'
+import type { ClientTimeouts } from './limits.js'
 
 export interface SecureOptions {
   certificate: Certificate
-  patience: Patience
+  timeouts: ClientTimeouts
   http1: ServerOptions
 }
 
@@ -30,15 +30,15 @@ export interface SecureOptions {
 export class SecureService {
   readonly server: Server
   readonly #front: Front
-  readonly #patience: Patience
+  readonly #timeouts: ClientTimeouts
   readonly #sessions = new Set<ServerHttp2Session>()
   readonly #writers = new TransientMap<number, Http2Writer>()
   #serial = 0
   #draining = false
 
-  constructor(front: Front, { certificate, patience, http1 }: SecureOptions) {
+  constructor(front: Front, { certificate, timeouts, http1 }: SecureOptions) {
     this.#front = front
-    this.#patience = patience
+    this.#timeouts = timeouts
     const http2 = createHttp2Server({
       // Beyond Larder's own limit, so that a head which is somewhat too large gets a 431 and not a reset.
       settings: { maxConcurrentStreams: 128, maxHeaderListSize: 2 * LARGEST_REQUEST_HEAD },
@@ -56,13 +56,13 @@ export class SecureService {
       ...http1,
       ...certificate,
       ALPNProtocols: ['h2', 'http/1.1', 'http/1.0'],
-      handshakeTimeout: patience.head,
+      handshakeTimeout: timeouts.head,
     })
     const [parseHttp1] = server.listeners('secureConnection')
     server.removeAllListeners('secureConnection').on('secureConnection', (socket: TLSSocket) => {
       if (socket.alpnProtocol === 'h2') {
         // Once a client has said goodbye, Node.js would wait for ever for it to close.
-        socket.once('finish', () => destroyLater(socket, patience.idle))
+        socket.once('finish', () => destroyLater(socket, timeouts.idle))
         http2.emit('connection', socket)
       } else parseHttp1?.call(server, Object.assign(socket, { allowHalfOpen: true }))
     })
@@ -98,7 +98,7 @@ export class SecureService {
       stream.on('close', onStreamClose)
     })
     // Streams that are open, but quiet, go on. A gentle `close` would also wait for ever on a head that never ends.
-    const { idle } = this.#patience
+    const { idle } = this.#timeouts
     session.on('timeout', () => (streams === 0 ? session.destroy() : session.setTimeout(idle))).setTimeout(idle)
     if (this.#draining) session.close()
   }
@@ -111,7 +111,7 @@ export class SecureService {
     this.#writers.set(serial, writer)
     stream.once('close', () => this.#writers.delete(serial))
     // A client can stop reading one stream, by flow control, while its connection stays lively.
-    stream.setTimeout(this.#patience.send)
+    stream.setTimeout(this.#timeouts.send)
     stream.on('timeout', () => {
       if (stream.writableLength > 0) stream.destroy(new Error('The client stopped reading.'))
       // It has its answer, and has stopped its upload without saying so.

@@ -1,13 +1,13 @@
 import type { Admin } from '../admin/admin.js'
 import type { Config } from '../config/config.js'
 import { LarderError } from '../config/error.js'
-import type { Core } from '../middleware/core.js'
+import type { Core } from '../transport/core.js'
 import { type Addresses, Instance, type InstanceOptions } from './instance.js'
 import { createLogger, type Logger } from './log/logger.js'
 import { createReloader } from './reloader.js'
 import { type Reloaded, readSettings } from './settings.js'
 
-export interface ServerOptions extends Pick<InstanceOptions, 'now' | 'patience' | 'lane'> {
+export interface ServerOptions extends Pick<InstanceOptions, 'now' | 'timeouts' | 'lane'> {
   /** Gives the config as it now stands, or throws. Without it, a reload rereads only the certificate. */
   reread?: (() => Config) | undefined
   logger?: Logger | undefined

@@ -1,5 +1,5 @@
 import type { Purge } from '../policy/purge.js'
-import type { VariantQuery } from '../policy/variant.js'
+import type { VariantMatcher } from '../policy/variant.js'
 import type { Entry } from './entry.js'
 
 export interface Found {
@@ -40,13 +40,13 @@ export interface Backing {
    * The best entry for the request, as left by every purge that this node knew of when the call was made.
    * It may settle for the first one that `suffices`.
    */
-  read(query: VariantQuery, suffices: (entry: Entry) => boolean): Promise<Found | undefined>
+  read(matcher: VariantMatcher, suffices: (entry: Entry) => boolean): Promise<Found | undefined>
   /**
    * Called before fetching, so that a fleet makes one fetch: gives the lease, or waits for its holder and gives the
    * entry that it stored, if that `suffices`. With neither, go ahead. `vary` are the names expected in `Vary`.
    */
   claim(
-    query: VariantQuery,
+    matcher: VariantMatcher,
     vary: readonly string[],
     suffices: (entry: Entry) => boolean,
   ): Promise<Found | Lease | undefined>

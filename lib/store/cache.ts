@@ -1,12 +1,12 @@
 import type { CacheConfig } from '../config/config.js'
 import type { Purge } from '../policy/purge.js'
+import { RecentMap } from '../util/recent-map.js'
 import type { Backing, PurgeResult, TierUsage } from './backing.js'
 import type { StoredBody } from './entry.js'
 import { EVERYTHING, encodePurge } from './format/purge-format.js'
-import { LARGE_BODY } from './memory/loans.js'
 import { type DropListener, MemoryStore } from './memory/memory-store.js'
+import { LARGE_BODY } from './memory/pins.js'
 import { PurgeLog } from './purge-log.js'
-import { RecentMap } from './recent-map.js'
 import { openTiers } from './tiers/open.js'
 
 /** What a cache needs from the process that it lives in. */
@@ -24,7 +24,7 @@ export interface CacheHost {
 export type { PurgeResult }
 
 /** How much of the budget, on top of it, slow clients may hold in bodies that are no longer stored. */
-const LINGERING_SHARE = 0.125
+const PINNED_SHARE = 0.125
 const RECENT_COUNTS_BYTES = 256 * 1024
 
 /** One named cache: its memory, the tiers below, and the purges that they have seen. */
@@ -67,7 +67,7 @@ export class Cache {
     const budget = this.#capacity.bytes
     if (this.#filling + bytes > budget) return false
     // Each large body that is stored pushes out another, which a client that never reads can keep alive.
-    if (length > LARGE_BODY && this.memory.lingering.bytes > budget * LINGERING_SHARE) return false
+    if (length > LARGE_BODY && this.memory.pinned.bytes > budget * PINNED_SHARE) return false
     this.#filling += bytes
     return true
   }
@@ -78,7 +78,7 @@ export class Cache {
 
   /** Whether a body that a lower tier gave may be held. Its limit is higher, since the origin pays for a refusal. */
   admits({ identity, gzip }: StoredBody): boolean {
-    return ((identity ?? gzip)?.length ?? 0) <= LARGE_BODY || this.memory.lingering.bytes <= this.#capacity.bytes
+    return ((identity ?? gzip)?.length ?? 0) <= LARGE_BODY || this.memory.pinned.bytes <= this.#capacity.bytes
   }
 
   /** Applies new budgets. Other settings need a restart. */

@@ -2,7 +2,7 @@ import type { Coding } from '../http/coding.js'
 import type { EsiPart } from '../http/esi.js'
 import type { BrowserLifetime } from '../policy/client-headers.js'
 import type { Purgeable } from '../policy/purge.js'
-import type { Terms } from '../policy/terms.js'
+import type { ReusePolicy } from '../policy/reuse.js'
 import type { Variant } from '../policy/variant.js'
 
 /** All of an entry that is known once the response's headers have come. */
@@ -11,7 +11,7 @@ export interface EntryHead extends Variant, Purgeable {
   /** Of the rule that stored it. */
   readonly fingerprint: string
   readonly status: number
-  readonly terms: Terms
+  readonly reuse: ReusePolicy
   /** When the origin was asked for it, or last confirmed it. Of two entries, the later one wins. */
   readonly fetchedAt: number
   /** Milliseconds without a request after which it is dropped. */

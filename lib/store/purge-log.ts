@@ -1,7 +1,7 @@
-import { type Matcher, matcherFor, type Purge, type Purgeable, type Selector } from '../policy/purge.js'
-import { softened } from '../policy/terms.js'
+import { matcherFor, type Purge, type Purgeable, type PurgeMatcher, type Selector } from '../policy/purge.js'
+import { softened } from '../policy/reuse.js'
+import { RecentMap } from '../util/recent-map.js'
 import type { EntryHead } from './entry.js'
-import { RecentMap } from './recent-map.js'
 
 /** The latest hard and soft purge of one selector. A position of 0 means never. */
 interface Mark {
@@ -12,7 +12,7 @@ interface Mark {
 
 interface Scan extends Mark {
   name: string
-  matches: Matcher
+  matches: PurgeMatcher
 }
 
 export interface PurgeLogLimits {
@@ -84,7 +84,7 @@ export class PurgeLog {
   }
 
   /** The entry as the purges after `since` leave it: the same object, a stale copy, or nothing. */
-  screen<Subject extends EntryHead>(entry: Subject, since: number): Subject | undefined {
+  applyPurgesSince<Subject extends EntryHead>(entry: Subject, since: number): Subject | undefined {
     this.beforeUse?.()
     if (since >= this.#position) return entry
     if (since < this.#horizon) return undefined
@@ -93,7 +93,7 @@ export class PurgeLog {
       if (mark.hard > since) return undefined
       if (mark.soft > since) staleAt = Math.min(staleAt, mark.softAt)
     }
-    return staleAt === Number.POSITIVE_INFINITY ? entry : { ...entry, terms: softened(entry.terms, staleAt) }
+    return staleAt === Number.POSITIVE_INFINITY ? entry : { ...entry, reuse: softened(entry.reuse, staleAt) }
   }
 
   /** Whether any purge after `since`, hard or soft, may have meant this. */

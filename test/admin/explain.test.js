@@ -1,5 +1,5 @@
 import t from 'tap'
-import { adviceFor } from '#lib/admin/advice.js'
+import { adviceFor } from '#lib/admin/explain/advice.js'
 import { resolveConfig } from '#lib/config/config.js'
 import { REASONS } from '#lib/policy/reasons.js'
 import { RuleSet } from '#lib/policy/rule-set.js'

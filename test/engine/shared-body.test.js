@@ -3,7 +3,7 @@ import { Readable } from 'node:stream'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import fc from 'fast-check'
 import t from 'tap'
-import { LeftBehind, SharedBody } from '#lib/engine/fill/shared-body.js'
+import { LeftBehind, SharedBody } from '#lib/engine/body/shared-body.js'
 import { fuzzing } from '../support/fuzz.js'
 
 const KB = 1024

@@ -92,7 +92,7 @@ const gateway = { trustedProxies: new AddressList(['127.0.0.1']), via: '1.1 lard
 /** All that is read from a request on its way to the origin. Gives its plan, unless it is refused. */
 function plan(headers, target = '/') {
   const request = readRequest({ method: 'GET', target, headers, peer: '127.0.0.1', secure: false }, gateway)
-  return request.sender?.forwarded && planRequest(request, rules.match(request.host, request.target))
+  return request.headers?.forwarded && planRequest(request, rules.match(request.host, request.target))
 }
 
 function planAndRedirect(target) {

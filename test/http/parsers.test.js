@@ -10,7 +10,7 @@ import { AcceptedCodings, contentCoding, isCompressible } from '#lib/http/coding
 import { isNotModified, rangeStillApplies } from '#lib/http/conditional.js'
 import { cookieName, splitCookies } from '#lib/http/cookie.js'
 import { parseHttpDate } from '#lib/http/date.js'
-import { listMatches, parseTagList } from '#lib/http/etag.js'
+import { listMatches, parseEtagList } from '#lib/http/etag.js'
 import { contentLength, Fields, mediaType } from '#lib/http/fields.js'
 import { withoutHopByHop } from '#lib/http/hop-by-hop.js'
 import { splitList, unquote } from '#lib/http/list.js'
@@ -99,7 +99,7 @@ table('dates', (value) => parseHttpDate(value, NOW), [
   ['0', undefined],
 ])
 
-table('entity tags', parseTagList, [
+table('entity tags', parseEtagList, [
   ['"a,b", W/"c\\" , bare', ['"a,b"', 'W/"c\\"', 'bare']],
   ['', []],
 ])

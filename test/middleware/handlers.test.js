@@ -298,9 +298,9 @@ for (const [name, build] of Object.entries(WAYS)) {
       await until(() => memory.usage.entries === 1)
       const unread = await open('/a')
       await larder.purge({ url: '/a' })
-      t.equal(memory.lingering.bytes, large.length)
+      t.equal(memory.pinned.bytes, large.length)
       unread.destroy()
-      await until(() => memory.lingering.bytes === 0)
+      await until(() => memory.pinned.bytes === 0)
     })
 
     if (!name.includes('Express')) return

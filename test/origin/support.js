@@ -7,8 +7,8 @@ import { join } from 'node:path'
 import { buffer } from 'node:stream/consumers'
 import { resolveConfig } from '#lib/config/config.js'
 import { Fields } from '#lib/http/fields.js'
-import { Cancellation } from '#lib/origin/origin.js'
 import { Origins } from '#lib/origin/origins.js'
+import { Cancellation } from '#lib/util/cancellation.js'
 
 /** `Origins` with no cache in front. `log` holds what they reported. */
 export function openOrigins(t, origin) {

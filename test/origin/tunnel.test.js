@@ -186,7 +186,7 @@ t.test("through the proxy's own listener, to a rule's origin", async (t) => {
   await chat.stop()
   t.match(await raw(handshake), /^HTTP\/1\.1 502 .*Cache-Status: Larder/s)
   t.equal(
-    server.core.engine.figures.all().reduce((sum, { originErrors }) => sum + originErrors, 0),
+    server.core.engine.metrics.all().reduce((sum, { originErrors }) => sum + originErrors, 0),
     1,
   )
 })

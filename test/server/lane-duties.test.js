@@ -36,7 +36,7 @@ async function stocked(t, config, options) {
 }
 
 t.test('an idle connection is closed without a word, and hits keep it open until then', async (t) => {
-  const { connect, laneHits } = await stocked(t, {}, { patience: { idle: 1000, head: 1000 } })
+  const { connect, laneHits } = await stocked(t, {}, { timeouts: { idle: 1000, head: 1000 } })
   const [lane, mixed] = [connect(), connect()]
   await Promise.all([lane.ask(), mixed.ask(head('POST /b HTTP/1.1'))])
   for (let round = 0; round < 15; round++) await Promise.all([lane.ask(), mixed.ask(), pause(160)])
@@ -50,7 +50,7 @@ t.test('an idle connection is closed without a word, and hits keep it open until
 t.test(
   'a silent connection gets 408, and so does a late head after hits, but a pause between hits does not',
   async (t) => {
-    const { connect, laneHits, lines } = await stocked(t, { log: { access: true } }, { patience: { head: 1000 } })
+    const { connect, laneHits, lines } = await stocked(t, { log: { access: true } }, { timeouts: { head: 1000 } })
     const [silent, late, resting] = [connect(), connect(), connect()]
     await Promise.all([late.ask(), resting.ask()])
     late.write('GET /a HTTP/1.1\r\nHost: sh')
@@ -68,7 +68,7 @@ t.test(
 )
 
 t.test('a client that never reads is dropped, and holds up neither others nor a drain', async (t) => {
-  const { connect, admin, server, laneHits } = await stocked(t, {}, { patience: { send: 1000 } })
+  const { connect, admin, server, laneHits } = await stocked(t, {}, { timeouts: { send: 1000 } })
   await admin.post('/warm', {}, '{"urls": ["/large"]}')
   const stuck = connect().pause()
   stuck.write(head('GET /large HTTP/1.1'))
@@ -113,12 +113,12 @@ t.test('the access log, events and figures are the same with the lane as without
     return {
       log: lines.map(({ time, ms, ...line }) => line),
       events: events.map(({ request, rule, status, outcome }) => [request.target, rule.name, status, outcome]),
-      figures: { hits, misses, bytesSaved, byRule: rules.map(({ name, hits }) => [name, hits]) },
+      metrics: { hits, misses, bytesSaved, byRule: rules.map(({ name, hits }) => [name, hits]) },
     }
   }
   const seen = await traces(true)
   t.strictSame(seen, await traces(false))
-  t.has(seen.figures, { hits: 7, misses: 2, byRule: [['/a', 7]] })
+  t.has(seen.metrics, { hits: 7, misses: 2, byRule: [['/a', 7]] })
   t.equal(seen.events.length, 8)
   t.match(seen.log.slice(-5), [
     { path: '/a?token=' },
@@ -130,7 +130,7 @@ t.test('the access log, events and figures are the same with the lane as without
 })
 
 t.test('after hits, a WebSocket opens, never idles out, and its bytes are never taken for requests', async (t) => {
-  const { connect, origin, laneHits } = await stocked(t, {}, { patience: { idle: 1000 } })
+  const { connect, origin, laneHits } = await stocked(t, {}, { timeouts: { idle: 1000 } })
   acceptWebSockets(t, origin)
   const upgrade = head('GET /chat HTTP/1.1', ...HANDSHAKE)
   const [inTurn, pipelined] = [connect(), connect()]

@@ -182,7 +182,7 @@ t.test('the lane changes no byte of any answer', async (t) => {
 
   t.ok(on.laneHits() > 100, 'the lane took part')
   t.equal(off.laneHits(), 0)
-  const counted = ({ engine }) => engine.figures.all().map(({ hitsByTier, bytesSaved }) => [hitsByTier, bytesSaved])
+  const counted = ({ engine }) => engine.metrics.all().map(({ hitsByTier, bytesSaved }) => [hitsByTier, bytesSaved])
   t.same(counted(on), counted(off), 'and counted the same')
 })
 

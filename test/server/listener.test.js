@@ -5,9 +5,10 @@ import { setTimeout as pause } from 'node:timers/promises'
 import express from 'express'
 import t from 'tap'
 import { resolveConfig } from '#lib/config/config.js'
-import { createProxy, writerFor } from '#lib/middleware/proxy.js'
-import { PATIENCE } from '#lib/server/limits.js'
+import { writerFor } from '#lib/middleware/proxy-client.js'
+import { CLIENT_TIMEOUTS } from '#lib/server/limits.js'
 import { startServer } from '#lib/server/start.js'
+import { createProxy } from '#lib/transport/proxy.js'
 import { createClient } from '../support/client.js'
 import { freePorts } from '../support/command.js'
 import { scenario } from '../support/scenario.js'
@@ -16,7 +17,7 @@ import { acceptWebSockets, dial, eventStream, HANDSHAKE, head, statusesOf } from
 
 const GET = head('GET /a HTTP/1.1')
 const LARGE = { body: Buffer.alloc(12_000_000, 'x') }
-const impatient = (t, patience) => scenario(t, {}, { options: { patience } })
+const impatient = (t, timeouts) => scenario(t, {}, { options: { timeouts } })
 
 function endless(_request, response) {
   const chunk = Buffer.alloc(65_536)
@@ -44,7 +45,7 @@ t.test('a head that is late gets 408, but an upload that moves takes as long as 
   const answers = await Promise.all(late.map(({ ended }) => ended))
   t.same(answers.map(statusesOf), [[408], [408], [200, 408], [408]])
   t.ok((await waited) > 990, 'and none before its time')
-  t.equal(PATIENCE.head, 30_000)
+  t.equal(CLIENT_TIMEOUTS.head, 30_000)
   t.match(answers[0], 'Cache-Status: Larder')
 })
 

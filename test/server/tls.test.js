@@ -141,8 +141,8 @@ t.test('a stream that breaks on one side breaks on the other', async (t) => {
 })
 
 t.test('TLS clients that stall are dropped', async (t) => {
-  const patience = { head: 1500, send: 150, idle: 1500 }
-  const { stream, origin, server, session, ca } = await secureScenario(t, {}, { patience })
+  const timeouts = { head: 1500, send: 150, idle: 1500 }
+  const { stream, origin, server, session, ca } = await secureScenario(t, {}, { timeouts })
   const sessionClosed = once(session, 'close')
   const [noHandshake, noRequest] = [dial(t, server.url), dialTls(t, server.url, { ca })]
   origin.answers({ headers: { 'cache-control': 'no-store' }, body: Buffer.alloc(40_000_000) })
@@ -162,7 +162,7 @@ t.test('TLS clients that stall are dropped', async (t) => {
 t.test(
   'an idle HTTP/2 connection is closed, though its client never closes, but not under a quiet stream',
   async (t) => {
-    const { server, ca, origin, stream, session } = await secureScenario(t, {}, { patience: { idle: 1000 } })
+    const { server, ca, origin, stream, session } = await secureScenario(t, {}, { timeouts: { idle: 1000 } })
     origin.answers(eventStream)
     const events = stream('/events')
     await once(events, 'data')
@@ -249,7 +249,7 @@ t.test('under TLS too, a client that half-closes is waited for, and one that has
 })
 
 t.test('an HTTP/2 HEAD waits for a slow origin, and lets go of it when its client leaves', async (t) => {
-  const { ask, stream, origin } = await secureScenario(t, {}, { patience: { send: 150 } })
+  const { ask, stream, origin } = await secureScenario(t, {}, { timeouts: { send: 150 } })
   const held = origin.holdsNext({ headers: {} })
   const answer = ask('/a', HEAD)
   await held.arrived

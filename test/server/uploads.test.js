@@ -123,7 +123,7 @@ t.test('a client that is still uploading gets the answer that ends its connectio
 
 t.test('over HTTP/2 too, a refusal comes before the upload', async (t) => {
   const origin = await rawOrigin(t, (socket) => socket.write(REFUSAL))
-  const { stream } = await secureScenario(t, { origin: { url: origin.url } }, { patience: { send: 500 } })
+  const { stream } = await secureScenario(t, { origin: { url: origin.url } }, { timeouts: { send: 500 } })
   const upload = stream('/a', { ':method': 'PUT', expect: '100-continue' })
   upload.on('continue', () => t.fail('it was asked for its body'))
   const closed = new Promise((resolve) => upload.once('close', resolve))

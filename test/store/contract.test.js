@@ -113,7 +113,7 @@ for (const [name, start] of Object.entries(STORES)) {
       await put('/soft')
       clock.advance('1s')
       await purge({ selectors: [url('/soft')], soft: true, at: clock.now() })
-      t.equal((await find('/soft')).terms.anonymous.fresh, clock.now())
+      t.equal((await find('/soft')).reuse.anonymous.fresh, clock.now())
     })
 
     if (!cache.backing) return
@@ -141,7 +141,7 @@ for (const [name, start] of Object.entries(STORES)) {
 
       const next = await openCache(t, settings(), { clock })
       t.same(await Promise.all(['/kept', '/purged', '/last'].map((at) => next.text(at))), ['/kept', undefined, '/last'])
-      t.equal((await next.find('/soft')).terms.anonymous.fresh, clock.now())
+      t.equal((await next.find('/soft')).reuse.anonymous.fresh, clock.now())
     })
   })
 }

@@ -5,7 +5,7 @@ import { matcherFor } from '#lib/policy/purge.js'
 import { MemoryStore } from '#lib/store/memory/memory-store.js'
 import { sizeOf } from '#lib/store/memory/size.js'
 import { PurgeLog } from '#lib/store/purge-log.js'
-import { RecentMap } from '#lib/store/recent-map.js'
+import { RecentMap } from '#lib/util/recent-map.js'
 import { fuzzing } from '../support/fuzz.js'
 import { entryFor, hard, queryFor, tag, url } from './support/entries.js'
 
@@ -56,10 +56,10 @@ t.test('the memory store agrees with a plain list, whatever is done to it', asyn
         }
       }
       await store.sweep(now)
-      for (const [name, { entry }] of model) if (entry.terms.keepUntil <= now) model.delete(name)
+      for (const [name, { entry }] of model) if (entry.reuse.keepUntil <= now) model.delete(name)
       for (const { entry, fresh } of model.values()) {
         const found = store.find(queryFor(entry.target, { host: entry.host, value: entry.signature }), now).entry
-        ok(found.body === entry.body && found.terms.anonymous.fresh === fresh)
+        ok(found.body === entry.body && found.reuse.anonymous.fresh === fresh)
       }
       const bytes = [...model.values()].reduce((sum, { entry }) => sum + sizeOf(entry), 0)
       deepStrictEqual([store.usage.entries, store.usage.bytes], [model.size, bytes])
@@ -76,7 +76,7 @@ t.test('every eviction policy keeps both budgets, as entries come and grow', asy
     for (const { name, length, grow } of steps) {
       const slot = store.put(entryFor(`/${name}`, { now: 0, text: 'x'.repeat(length % (name * 400 + 1)) }), 0)
       if (slot && grow % 2) store.addHead(slot, grow % 3, 'h'.repeat(grow))
-      else if (slot) store.addForm(slot, slot.entry.body, { br: Buffer.alloc(grow) })
+      else if (slot) store.addCoding(slot, slot.entry.body, { br: Buffer.alloc(grow) })
       ok(store.usage.bytes <= 12_000 && store.usage.entries <= 4)
     }
     await store.purge(EVERYTHING)
@@ -154,9 +154,9 @@ t.test('the purge log is exact while it has room, and never lets a purged entry 
     const entry = entryFor(about.target, { ...about, now: 0, life: 10 })
     const later = list.slice(since).filter((purge) => reaches(purge, entry))
     const expected = later.some(({ soft }) => !soft) ? undefined : later.length > 0 ? 5 : 10
-    deepStrictEqual(roomy.screen(entry, since)?.terms.anonymous.fresh, expected)
+    deepStrictEqual(roomy.applyPurgesSince(entry, since)?.reuse.anonymous.fresh, expected)
     deepStrictEqual(roomy.touches(entry, since), later.length > 0)
-    ok([expected, undefined].includes(tight.screen(entry, since)?.terms.anonymous.fresh))
+    ok([expected, undefined].includes(tight.applyPurgesSince(entry, since)?.reuse.anonymous.fresh))
     ok(later.length === 0 || tight.touches(entry, since))
   })
   t.doesNotThrow(() => fc.assert(property, { ...runs, numRuns: runs.numRuns * 5 }))
@@ -166,9 +166,9 @@ t.test('repeats of one purge take no room in the log', async (t) => {
   const log = new PurgeLog({ bytes: 1000, scans: 2 })
   for (let count = 0; count < 1000; count++) log.append(hard(url('/login'), { kind: 'prefix', target: '/cart' }))
   const entry = entryFor('/a')
-  t.equal(log.screen(entry, 0), entry)
+  t.equal(log.applyPurgesSince(entry, 0), entry)
   log.forgetUpTo(log.position + 1)
-  t.same([log.screen(entry, 1000), log.screen(entry, 1001)], [undefined, entry])
+  t.same([log.applyPurgesSince(entry, 1000), log.applyPurgesSince(entry, 1001)], [undefined, entry])
 })
 
 t.test('a recent map keeps the latest writes, within its size', async (t) => {

@@ -4,8 +4,8 @@ import { connect as connectHttp2, createServer as createHttp2Server } from 'node
 import { text } from 'node:stream/consumers'
 import { Admin } from '#lib/admin/admin.js'
 import { resolveConfig } from '#lib/config/config.js'
-import { Core } from '#lib/middleware/core.js'
-import { publicLarder } from '#lib/server/larder.js'
+import { publicLarder } from '#lib/middleware/larder.js'
+import { Core } from '#lib/transport/core.js'
 import { createClient } from './client.js'
 import { createClock } from './clock.js'
 

@@ -4,7 +4,7 @@ import { createReadStream } from 'node:fs'
 import { gunzipSync } from 'node:zlib'
 import { LarderError } from '../../config/error.js'
 import { decodeCodePage, decodeText, describeReadError } from '../../config/read-text.js'
-import { type Answer, readAtMost, send } from '../transfer.js'
+import { type HttpResponse, readAtMost, send } from '../transfer.js'
 
 /** The limit that sitemaps.org sets. */
 const LARGEST_SOURCE = 50 * 1024 * 1024
@@ -36,7 +36,7 @@ export function readThroughLarder(address: string, publicUrl: string): Promise<s
   )
 }
 
-async function followRedirects(address: string, get: (url: URL) => Promise<Answer>): Promise<string> {
+async function followRedirects(address: string, get: (url: URL) => Promise<HttpResponse>): Promise<string> {
   if (!URL.canParse(address)) throw new LarderError('usage', 'this is not a valid URL')
   let url = new URL(address)
   for (let redirects = 0; redirects <= MOST_REDIRECTS; redirects++) {

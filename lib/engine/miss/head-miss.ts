@@ -1,41 +1,42 @@
 import { contentLength } from '../../http/fields.js'
 import { OriginError } from '../../origin/origin.js'
-import { isOriginFailure } from '../../policy/terms.js'
-import { deliverArriving } from '../delivery/deliver.js'
-import { tryDraft } from '../fill/draft.js'
-import { plainRequest, verbatimRequest } from '../fill/fill-request.js'
-import { fillInBackground } from '../fill/fills.js'
-import { known } from '../fill/storing.js'
+import { isOriginFailure } from '../../policy/reuse.js'
+import { fillInBackground } from '../collapse/fills.js'
+import { askOrigin, type CacheContext } from '../context.js'
+import { deliverStreaming } from '../deliver/deliver.js'
+import { answerFailure, answerUnstored, type Miss, serveStaleOnError } from '../deliver/miss.js'
+import { plainRequest, verbatimRequest } from '../fetch/origin-request.js'
 import type { Reply } from '../reply.js'
-import { askOrigin, type Visit } from '../visit.js'
-import { answerFailure, answerUnstored, type Miss, standIn } from './settle.js'
+import { tryPendingEntry } from '../store/pending-entry.js'
+import { findBestEntry } from '../store/storing.js'
 
 /** Forwards a HEAD as HEAD and, if the answer could be stored, fills the cache with a GET behind it. */
-export async function answerHeadMiss(visit: Visit, miss: Miss, vary: readonly string[]): Promise<Reply> {
-  const { lookup, services, cache } = visit
+export async function answerHeadMiss(context: CacheContext, miss: Miss, vary: readonly string[]): Promise<Reply> {
+  const { lookup, services, cache } = context
   const request = miss.verbatim ? verbatimRequest(lookup, 'HEAD') : plainRequest(lookup, 'HEAD')
   const requestedAt = services.now()
-  const response = await askOrigin(visit, request, visit.client)
-  if (response instanceof OriginError) return answerFailure(visit, miss, response)
+  const response = await askOrigin(context, request, context.client)
+  if (response instanceof OriginError) return answerFailure(context, miss, response)
 
   const now = services.now()
-  const draft = tryDraft(visit, response, {
+  const pending = tryPendingEntry(context, response, {
     lookup,
     asked: request.headers,
     credentials: lookup.credentials,
     requestedAt,
     receivedAt: now,
   })
-  if (!draft.storable) return answerUnstored(visit, miss, response, draft.reason)
+  if (!pending.storable) return answerUnstored(context, miss, response, pending.reason)
   if ((contentLength(response.headers) ?? 0) > cache.largestBody)
-    return answerUnstored(visit, miss, response, 'too-large')
-  const stale = isOriginFailure(response.status) ? standIn(visit, miss, response.status) : undefined
+    return answerUnstored(context, miss, response, 'too-large')
+  const stale = isOriginFailure(response.status) ? serveStaleOnError(context, miss, response.status) : undefined
   if (stale) return stale
   // A response that must be revalidated each time would never make a HEAD hit.
-  if (!lookup.signed && draft.unreusable === undefined) fillInBackground(visit, known(visit, miss.stale)?.entry, vary)
-  return deliverArriving(visit, draft, undefined, {
-    outcome: { forward: miss.forward, detail: draft.unreusable ?? 'head' },
+  if (!lookup.hasAuthorization && pending.unreusable === undefined)
+    fillInBackground(context, findBestEntry(context, miss.stale)?.entry, vary)
+  return deliverStreaming(context, pending, undefined, {
+    outcome: { forward: miss.forward, detail: pending.unreusable ?? 'head' },
     now,
-    firstHand: draft,
+    firstHand: pending,
   })
 }

@@ -1,35 +1,35 @@
 import { discard } from '../../http/message.js'
-import { cutToRange, deliverEntry } from '../delivery/deliver.js'
-import { asksForRange } from '../delivery/ranges.js'
-import type { Fill } from '../fill/fill.js'
+import type { Fill } from '../collapse/fill.js'
+import type { CacheContext } from '../context.js'
+import { cutToRange, deliverEntry } from '../deliver/deliver.js'
+import { answerComplete, answerFailure, answerUnstored, askForRange, type Miss } from '../deliver/miss.js'
+import { asksForRange } from '../deliver/ranges.js'
+import { answerStreaming } from '../deliver/streaming.js'
 import type { Reply } from '../reply.js'
-import type { Visit } from '../visit.js'
-import { answerArriving } from './arriving.js'
-import { answerComplete, answerFailure, answerUnstored, askForRange, type Miss } from './settle.js'
 
 /** Answers the client whose request a fill was made with. It may have whatever the origin says. */
-export async function lead(visit: Visit, fill: Fill, miss: Miss): Promise<Reply> {
+export async function lead(context: CacheContext, fill: Fill, miss: Miss): Promise<Reply> {
   // It stays even if its client leaves, since an unshareable body has nobody else to let go of it.
-  void fill.audience.join(visit.client)
+  void fill.waitingList.join(context.client)
   const answer = await fill.answer
   switch (answer.kind) {
     case 'complete':
-      return answerComplete(visit, miss, 'leader', answer)
+      return answerComplete(context, miss, 'leader', answer)
     case 'arriving':
-      return answerArriving(visit, miss, 'leader', fill, answer)
+      return answerStreaming(context, miss, 'leader', fill, answer)
     case 'found': {
       const outcome = { forward: miss.forward, collapsed: true }
-      return deliverEntry(visit, answer.known.entry, { outcome, now: visit.services.now() })
+      return deliverEntry(context, answer.candidate.entry, { outcome, now: context.services.now() })
     }
     case 'failed':
-      return answerFailure(visit, miss, answer.error)
+      return answerFailure(context, miss, answer.error)
     case 'unshareable': {
       const { response, reason } = answer
-      if (miss.verbatim || response.status !== 200 || !asksForRange(visit.request))
-        return answerUnstored(visit, miss, response, reason)
-      if (!visit.origin.repeatable) return cutToRange(visit, answerUnstored(visit, miss, response, reason))
+      if (miss.verbatim || response.status !== 200 || !asksForRange(context.request))
+        return answerUnstored(context, miss, response, reason)
+      if (!context.origin.repeatable) return cutToRange(context, answerUnstored(context, miss, response, reason))
       discard(response.body)
-      return askForRange(visit, miss, reason)
+      return askForRange(context, miss, reason)
     }
   }
 }

@@ -1,18 +1,18 @@
 import type { OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import { finished, type Readable } from 'node:stream'
-import { decodeStream } from '../../engine/codec.js'
-import { asDecoded } from '../../engine/delivery/forms.js'
+import { decodeStream } from '../../engine/body/codec.js'
+import { asDecoded } from '../../engine/body/codings.js'
 import type { Reply } from '../../engine/reply.js'
 import { contentCoding, isKnownCoding } from '../../http/coding.js'
 import { Fields, pairsOf } from '../../http/fields.js'
 import { discard, EMPTY_BODY, type ResponseHead } from '../../http/message.js'
-import type { Cancellation } from '../../origin/origin.js'
-import { LARGE_BODY, lendTo } from '../../store/memory/loans.js'
+import { LARGE_BODY, pinUntilClosed } from '../../store/memory/pins.js'
+import { breakOff, ResponseWriter } from '../../transport/http1-writer.js'
+import { http2Headers, inSmallWrites, watchStream } from '../../transport/http2-writer.js'
+import { isHttp2 } from '../../transport/incoming.js'
+import type { Recipient } from '../../transport/writer.js'
+import type { Cancellation } from '../../util/cancellation.js'
 import type { Sides } from '../split/sides.js'
-import { breakOff, ResponseWriter } from '../wire/http1-writer.js'
-import { http2Headers, inSmallWrites, watchStream } from '../wire/http2-writer.js'
-import { isHttp2 } from '../wire/incoming.js'
-import type { Recipient } from '../wire/writer.js'
 import { hasHeaderHooks, runHeaderHooks } from './header-hooks.js'
 import { addHeaders, fieldsOf, headersOf, inheritable, missingFrom } from './outer-headers.js'
 
@@ -154,7 +154,7 @@ export class AppClient implements Recipient {
       return
     }
     // A pipelined response that has no socket yet may never close.
-    if (Buffer.isBuffer(body) && body.buffer.byteLength > LARGE_BODY && response.socket) lendTo(response, body)
+    if (Buffer.isBuffer(body) && body.buffer.byteLength > LARGE_BODY && response.socket) pinUntilClosed(response, body)
     const sendable = http2 ? inSmallWrites(body) : body
     if (Buffer.isBuffer(sendable)) this.#end(reply, sendable)
     else this.#stream(reply, sendable)

@@ -4,9 +4,16 @@ import { Fields } from '../../http/fields.js'
 import { splitList } from '../../http/list.js'
 import { pathOf, queryOf } from '../../http/target.js'
 import { dashed, type Hop } from '../../policy/forwarding.js'
-import { type Gateway, isRejection, type Rejection, type Request, readRequest, Sender } from '../../policy/request.js'
+import {
+  type Gateway,
+  isRejection,
+  type Rejection,
+  type Request,
+  RequestHeaders,
+  readRequest,
+} from '../../policy/request.js'
 import type { Rule } from '../../policy/rule.js'
-import { wireRequest } from '../wire/incoming.js'
+import { wireRequest } from '../../transport/incoming.js'
 import { maskedValues, sentFields } from './as-sent.js'
 import { keyedByVary } from './outer-headers.js'
 import { readAppHeaders } from './request-headers.js'
@@ -42,7 +49,7 @@ export interface Reader {
  * An app decides for itself which proxies to believe, so it gets the headers as they came.
  * Whatever they say of the route is in the key instead.
  */
-class AppSender extends Sender {
+class AppRequestHeaders extends RequestHeaders {
   readonly #gateway: Gateway
 
   constructor(received: Fields, hop: Hop, gateway: Gateway) {
@@ -54,8 +61,8 @@ class AppSender extends Sender {
     return this.received
   }
 
-  override withHeaders(received: Fields): Sender {
-    return new AppSender(received, this.hop, this.#gateway)
+  override withHeaders(received: Fields): RequestHeaders {
+    return new AppRequestHeaders(received, this.hop, this.#gateway)
   }
 }
 
@@ -71,7 +78,7 @@ export function readAppRequest(
   wire.headers = lines
   const request = readRequest(wire, gateway)
   if (isRejection(request)) return request
-  const { received, hop } = request.sender
+  const { received, hop } = request.headers
   const told = routeAsTold(received)
   const { host } = incoming.headers
   const rewritten = rewrittenUrl(incoming)
@@ -87,7 +94,7 @@ export function readAppRequest(
       : undefined
   const plain = (told ?? rewritten ?? varied ?? removed ?? masked) === undefined && (host ?? hop.host) === hop.host
   const route = plain ? '' : JSON.stringify([host, told, rewritten, varied, removed, masked])
-  request.sender = new AppSender(received, route === hop.route ? hop : { ...hop, route }, gateway)
+  request.headers = new AppRequestHeaders(received, route === hop.route ? hop : { ...hop, route }, gateway)
   return { incoming, connection: incoming.socket, request, sent }
 }
 

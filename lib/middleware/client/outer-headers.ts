@@ -2,8 +2,8 @@ import type { OutgoingHttpHeader, OutgoingHttpHeaders, ServerResponse } from 'no
 import { parseCacheControl } from '../../http/cache-control.js'
 import { Fields } from '../../http/fields.js'
 import { splitList, splitPair } from '../../http/list.js'
+import type { Refusal } from '../../policy/storable.js'
 import { varyNames } from '../../policy/variant.js'
-import type { Refusal } from '../../policy/verdict.js'
 
 /** Headers to which both sides of the cache add. Of any other, the handler's replaces one that was set ahead. */
 export const COMBINED: ReadonlySet<string> = new Set([

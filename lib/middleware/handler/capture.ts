@@ -7,7 +7,7 @@ import { withoutHopByHop } from '../../http/hop-by-hop.js'
 import { trimSpace } from '../../http/list.js'
 import { EMPTY_BODY, type ResponseHead } from '../../http/message.js'
 import { OriginError, type OriginResponse, type Waiter } from '../../origin/origin.js'
-import type { Deadlines, Timeouts } from './deadlines.js'
+import type { Deadlines, Timeouts } from '../../util/deadlines.js'
 import { StandInSocket } from './stand-in-socket.js'
 
 export interface CaptureOptions {

@@ -4,7 +4,7 @@ import type { Socket } from 'node:net'
 import { Fields } from '../../http/fields.js'
 import { changedHeaders, type HeaderViews } from '../client/request-headers.js'
 import type { Capture } from './capture.js'
-import type { Passage } from './passage.js'
+import type { MiddlewareContext } from './context.js'
 
 export type Handler = (request: IncomingMessage, response: ServerResponse) => unknown
 
@@ -44,7 +44,7 @@ export function newRequest(socket: Socket, parts: Parts, upload?: IncomingMessag
 }
 
 /** Whatever a handler throws, at once or later, fails its run and nothing else. */
-export function runHandler(handler: Handler, capture: Capture, { services, request }: Passage): void {
+export function runHandler(handler: Handler, capture: Capture, { services, request }: MiddlewareContext): void {
   if (capture.over) return
   const { response } = capture
   const fail = (thrown: unknown) => {

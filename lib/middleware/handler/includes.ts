@@ -1,5 +1,5 @@
 import type { Server, ServerResponse } from 'node:http'
-import type { Nesting } from '../../engine/fragments/nesting.js'
+import type { Nesting } from '../../engine/esi/nesting.js'
 import { originFailure, type Reply } from '../../engine/reply.js'
 import { Fields } from '../../http/fields.js'
 import type { OriginError } from '../../origin/origin.js'
@@ -9,8 +9,8 @@ import { sentFields } from '../client/as-sent.js'
 import { refusalsAmong, variesBy } from '../client/outer-headers.js'
 import { changedHeaders, type HeaderViews, withoutRemoved } from '../client/request-headers.js'
 import { Capture } from './capture.js'
+import { type Inclusion, inclusions, type MiddlewareContext } from './context.js'
 import { freshHeaders, type Handler, newRequest, runHandler } from './fresh-run.js'
-import { type Inclusion, inclusions, type Passage } from './passage.js'
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1
 
@@ -18,7 +18,12 @@ const LONGEST_TIMER_MS = 2 ** 31 - 1
  * Answers one include of a page. Its request enters the app at the top, as a client's does, so it meets the app's
  * authentication, and then whichever cache stands in front of that path. That cache alone stores and assembles it.
  */
-export async function include(page: Passage, request: Request, nesting: Nesting, wrapper?: Handler): Promise<Reply> {
+export async function include(
+  page: MiddlewareContext,
+  request: Request,
+  nesting: Nesting,
+  wrapper?: Handler,
+): Promise<Reply> {
   const { connection, client, services, rule } = page
   const { firstByte, betweenBytes } = services.timeoutsFor(rule)
   const parts = { method: 'GET', url: request.target, ...headersFor(page, request, wrapper !== undefined) }
@@ -46,11 +51,11 @@ export async function include(page: Passage, request: Request, nesting: Nesting,
 }
 
 /** An include starts from what the client sent, or its cache could not tell what the code ahead has made of that. */
-function headersFor(page: Passage, { sender: { received } }: Request, wrapped: boolean): HeaderViews {
+function headersFor(page: MiddlewareContext, { headers: { received } }: Request, wrapped: boolean): HeaderViews {
   // An adapter that makes up a request may give it no raw headers.
   if (page.sent.length === 0 && !wrapped) return freshHeaders(received)
   const sent = { headers: {}, rawHeaders: [...sentFields(page.sent).lines] }
-  const { rawHeaders } = changedHeaders(sent, page.request.sender.received, received)
+  const { rawHeaders } = changedHeaders(sent, page.request.headers.received, received)
   // The top of a wrapped app is its wrapper, so whatever stands ahead of that does not get to change headers again.
   return wrapped
     ? { ...withoutRemoved(freshHeaders(received), page.incoming), rawHeaders }

@@ -5,37 +5,37 @@ import { Sides } from '../split/sides.js'
 import { splitConnection, splitRequest } from '../split/split-request.js'
 import { splitResponse } from '../split/split-response.js'
 import { Capture } from './capture.js'
-import { answerUnlessReleased } from './enclosure.js'
-import { goesPast, type Passage } from './passage.js'
+import { goesPast, type MiddlewareContext } from './context.js'
+import { answerUnlessReleased } from './outer-cache.js'
 import { mayTakeShortcut, takeShortcut } from './shortcut.js'
 
 /** Whatever comes after a middleware, as an origin. */
 export class NextOrigin implements Origin {
   readonly repeatable = false
   readonly hasReadRequest = true
-  readonly #passage: Passage
+  readonly #context: MiddlewareContext
   readonly #next: () => void
 
-  constructor(passage: Passage, next: () => void) {
-    this.#passage = passage
+  constructor(context: MiddlewareContext, next: () => void) {
+    this.#context = context
     this.#next = next
   }
 
   /** Code ahead that has wrapped `end` may finish from a callback, where it would be taken for the handler. */
   whenFree(ask: () => void): void {
-    const { response } = this.#passage.client
+    const { response } = this.#context.client
     // Another request may be what finishes this response, and the handler must not see its `AsyncLocalStorage`.
     if (Object.hasOwn(response, 'end')) response.once('prefinish', AsyncResource.bind(ask))
     else ask()
   }
 
   async fetch(request: OriginRequest, waiter: Waiter): Promise<OriginResponse> {
-    if (mayTakeShortcut(this.#passage, request)) return takeShortcut(this.#passage, this.#next)
+    if (mayTakeShortcut(this.#context, request)) return takeShortcut(this.#context, this.#next)
     // A stale answer leaves first, and its refresh begins behind it.
     await undefined
-    const passage = this.#passage
-    const { incoming, connection, client, rule, services } = passage
-    const past = goesPast(passage, request)
+    const context = this.#context
+    const { incoming, connection, client, rule, services } = context
+    const past = goesPast(context, request)
     const capture = new Capture({
       connection,
       request: (socket) => Object.assign(new IncomingMessage(socket), { method: request.method }),
@@ -46,7 +46,7 @@ export class NextOrigin implements Origin {
     if (capture.over) return capture.answer
 
     const sides = new Sides()
-    const joins = [splitResponse(client, capture.response, sides), splitRequest(passage, request, sides)]
+    const joins = [splitResponse(client, capture.response, sides), splitRequest(context, request, sides)]
     if (!past) joins.push(splitConnection(incoming, capture, sides))
     client.sides = sides
     sides.restOn('inner')
@@ -58,7 +58,7 @@ export class NextOrigin implements Origin {
     const handOver = () => {
       for (const join of joins) join()
     }
-    const answer = answerUnlessReleased(passage, { forwarded: request, incoming, capture, handOver })
+    const answer = answerUnlessReleased(context, { forwarded: request, incoming, capture, handOver })
     try {
       this.#next()
     } catch (error) {

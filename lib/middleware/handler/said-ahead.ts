@@ -4,7 +4,7 @@ import { addToVary } from '../../policy/client-headers.js'
 import type { Rule } from '../../policy/rule.js'
 import type { AppMessage } from '../client/app-request.js'
 import { keyedByVary, refusalsAmong, variesBy } from '../client/outer-headers.js'
-import type { Passage } from './passage.js'
+import type { MiddlewareContext } from './context.js'
 
 const NO_FIELDS = new Fields([])
 
@@ -13,7 +13,7 @@ const NO_FIELDS = new Fields([])
  * cache says of sharing it. That code may know who is asking, where the cache cannot tell.
  */
 export function heedCodeAhead(
-  { incoming, client, rule }: Passage,
+  { incoming, client, rule }: MiddlewareContext,
   forwarded: OriginRequest,
 ): (response: OriginResponse) => OriginResponse {
   const hasSession = 'session' in incoming

@@ -7,19 +7,19 @@ import { planRequest } from '../../policy/plan.js'
 import { formatCacheStatus, type Outcome } from '../../policy/reasons.js'
 import { SURROGATE_HEADERS } from '../../policy/tags.js'
 import { handlerError } from './capture.js'
-import { enclosures, NOT_MINE } from './enclosure.js'
-import type { Passage } from './passage.js'
+import type { MiddlewareContext } from './context.js'
+import { NOT_MINE, outerCaches } from './outer-cache.js'
 
 /**
  * Whether the handler may answer its client directly: the request goes past the cache unchanged, and nothing has to
  * hold the answer back. The answer to a write waits for the lower tiers, so that its client reads what it wrote.
  */
 export function mayTakeShortcut(
-  { request, incoming, rule, services }: Passage,
+  { request, incoming, rule, services }: MiddlewareContext,
   forwarded: OriginRequest,
   noOtherWay = false,
 ): boolean {
-  if (forwarded.headers !== request.sender.forwarded || rule.settings.esi || incoming.httpVersionMajor !== 1)
+  if (forwarded.headers !== request.headers.forwarded || rule.settings.esi || incoming.httpVersionMajor !== 1)
     return false
   return (
     noOtherWay || isSafeMethod(request.method) || [...services.engine.caches.values()].every(({ backing }) => !backing)
@@ -27,8 +27,8 @@ export function mayTakeShortcut(
 }
 
 /** Runs a handler on the client's own response. The engine is shown the head, to count it and to invalidate by it. */
-export function takeShortcut(passage: Passage, run: () => unknown): Promise<OriginResponse> {
-  const { incoming, client, services } = passage
+export function takeShortcut(context: MiddlewareContext, run: () => unknown): Promise<OriginResponse> {
+  const { incoming, client, services } = context
   const { response } = client
   const { writeHead } = response
   let watching = true
@@ -42,17 +42,17 @@ export function takeShortcut(passage: Passage, run: () => unknown): Promise<Orig
       const lines = Object.entries(response.getHeaders()).flatMap(([name, value]) => [name, String(value)])
       resolve({ status: Number(status), headers: new Fields(lines), body: EMPTY_BODY })
       for (const name of SURROGATE_HEADERS) response.removeHeader(name)
-      response.appendHeader('Via', VIA).appendHeader('Cache-Status', formatCacheStatus(outcomeOf(passage)))
+      response.appendHeader('Via', VIA).appendHeader('Cache-Status', formatCacheStatus(outcomeOf(context)))
       return Reflect.apply(writeHead, response, typeof rest[0] === 'string' ? [status, rest[0]] : [status])
     }
-    enclosures.set(incoming, {
+    outerCaches.set(incoming, {
       engine: services.engine,
-      sent: passage.sent,
+      sent: context.sent,
       release() {
         if (!watching) return false
         watching = false
-        enclosures.delete(incoming)
-        passage.stepAside()
+        outerCaches.delete(incoming)
+        context.stepAside()
         resolve(NOT_MINE)
         return true
       },
@@ -66,7 +66,7 @@ export function takeShortcut(passage: Passage, run: () => unknown): Promise<Orig
         reject(error)
         return
       }
-      services.engine.events.report(error, passage.request)
+      services.engine.events.report(error, context.request)
       if (!response.writableEnded) response.destroy()
     }
     try {
@@ -79,10 +79,10 @@ export function takeShortcut(passage: Passage, run: () => unknown): Promise<Orig
 }
 
 /** What the engine will say of the request, which it does only after the head has left. */
-function outcomeOf({ request, rule }: Passage): Outcome {
+function outcomeOf({ request, rule }: MiddlewareContext): Outcome {
   try {
     const plan = planRequest(request, rule)
-    const despitePlan = request.sender.traits.preconditioned ? 'precondition' : 'read-before-cache'
+    const despitePlan = request.headers.summary.preconditioned ? 'precondition' : 'read-before-cache'
     const detail = plan.kind === 'pass' ? plan.reason : despitePlan
     return { forward: detail === 'method' ? 'method' : 'bypass', detail }
   } catch {

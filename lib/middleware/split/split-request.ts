@@ -15,7 +15,7 @@ const DEPARTURE_EVENTS: ReadonlySet<unknown> = new Set(['close', 'aborted', 'err
  */
 export function splitRequest(app: AppRequest, forwarded: OriginRequest, sides: Sides): () => void {
   const { incoming, request } = app
-  const { received } = request.sender
+  const { received } = request.headers
   if (forwarded.method !== incoming.method) sides.split(incoming, { method: forwarded.method }, 'outer')
   if (forwarded.target !== request.target) sides.split(incoming, withTarget(incoming, forwarded.target), 'inner')
   if (forwarded.headers === received) return () => {}

@@ -110,8 +110,8 @@ export class LaneConnection {
   #request(target: string, block: HeaderBlock): Request | undefined {
     const { gateway } = this.#context.engine
     if (this.#read?.block === block && this.#read.gateway === gateway) {
-      const { method, scheme, host, sender } = this.#read.request
-      return { method, scheme, host, target, sender, body: undefined }
+      const { method, scheme, host, headers } = this.#read.request
+      return { method, scheme, host, target, headers, body: undefined }
     }
     const request = readParsedRequest(
       { method: 'GET', target, peer: this.#peer, secure: false },

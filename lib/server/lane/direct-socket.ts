@@ -1,6 +1,6 @@
 import { writeSync, writevSync } from 'node:fs'
 import { Socket, type SocketConstructorOpts } from 'node:net'
-import { lend } from '../../store/memory/loans.js'
+import { pin } from '../../store/memory/pins.js'
 
 /** Node.js does not document this. Where it is missing, there is no lane. */
 interface WithHandle {
@@ -106,6 +106,6 @@ export class DirectSocket {
 
   #queue(head: Buffer, body: Buffer, written: number): void {
     if (written < head.length) this.socket.write(head.subarray(written))
-    this.socket.write(body.subarray(Math.max(0, written - head.length)), lend(body))
+    this.socket.write(body.subarray(Math.max(0, written - head.length)), pin(body))
   }
 }

@@ -43,7 +43,7 @@ export function logAccess(logger: Logger, { request, incoming, rule, status, out
     cache: formatCacheStatus(outcome),
     ms: milliseconds && Math.round(milliseconds * 10) / 10,
     rule: rule?.name,
-    client: request?.sender.hop.client ?? (peer && plainAddress(peer)),
+    client: request?.headers.hop.client ?? (peer && plainAddress(peer)),
   }
   logger.info(fields, 'request')
 }

@@ -1,7 +1,7 @@
 import type { Config } from '../../config/config.js'
-import type { EngineEvents } from '../../engine/events.js'
+import type { EngineEvents } from '../../engine/services/events.js'
 import { type Access, logAccess, loggablePath } from './access.js'
-import { CureLog } from './cures.js'
+import { AdviceLog } from './advice-log.js'
 import type { Logger } from './logger.js'
 import { ProblemLog } from './problems.js'
 
@@ -35,10 +35,10 @@ export class ServerLog {
     ]
     if (this.#logsAccess) this.#subscriptions.push(events.on('answer', (answer) => this.access(answer)))
     if (logger.isLevelEnabled('warn')) {
-      const cures = new CureLog(logger)
+      const advice = new AdviceLog(logger)
       this.#subscriptions.push(
-        events.on('answer', (answer) => cures.note(answer)),
-        events.on('abandon', (miss) => cures.note(miss)),
+        events.on('answer', (answer) => advice.note(answer)),
+        events.on('abandon', (miss) => advice.note(miss)),
       )
     }
     if (logger.isLevelEnabled('debug')) {

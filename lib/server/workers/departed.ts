@@ -1,7 +1,7 @@
-import { countersByRule, type Snapshot } from '../../admin/stats.js'
+import { countersByRule, type Snapshot } from '../../admin/stats/stats.js'
 
 /** The counters of workers that have ended, as they were last reported, so that no sum ever falls. */
-export class DepartedFigures {
+export class DepartedMetrics {
   readonly #latest = new WeakMap<object, Snapshot>()
   #total: Snapshot | undefined
 

@@ -1,7 +1,7 @@
 import cluster from 'node:cluster'
 import { fileURLToPath } from 'node:url'
 import type { Question } from '../../admin/admin.js'
-import type { Snapshot } from '../../admin/stats.js'
+import type { Snapshot } from '../../admin/stats/stats.js'
 import type { Config } from '../../config/config.js'
 import type { PurgeResult } from '../../store/cache.js'
 import type { Addresses } from '../instance.js'
@@ -11,7 +11,7 @@ import { createReloader } from '../reloader.js'
 import { type Reloaded, readSettings, type Settings } from '../settings.js'
 import type { Service } from '../start.js'
 import type { PurgeOrder } from './channel.js'
-import { DepartedFigures } from './departed.js'
+import { DepartedMetrics } from './departed.js'
 import { Member } from './member.js'
 
 export interface PrimaryOptions {
@@ -43,7 +43,7 @@ export async function startWorkers(config: Config, options: PrimaryOptions): Pro
 class Primary {
   readonly reload: () => Promise<Reloaded>
   readonly #members = new Set<Member>()
-  readonly #departed = new DepartedFigures()
+  readonly #departed = new DepartedMetrics()
   readonly #logger: Logger
   #settings: Settings
   readonly #restartTimers = new Set<NodeJS.Timeout>()
@@ -138,13 +138,13 @@ class Primary {
   }
 
   async #ask(question: Question, asker: Member): Promise<unknown[]> {
-    const wantsFigures = question.kind === 'figures'
+    const wantsMetrics = question.kind === 'metrics'
     // The asker reports its own figures too, which have to be known here in case it ends.
-    const members = this.#started(wantsFigures ? undefined : asker)
+    const members = this.#started(wantsMetrics ? undefined : asker)
     const answers = await Promise.all(
       members.map(async (member) => {
         const answer = await member.channel.call('answer', question).catch(() => undefined)
-        if (wantsFigures && answer !== undefined) this.#departed.note(member, answer as Snapshot)
+        if (wantsMetrics && answer !== undefined) this.#departed.note(member, answer as Snapshot)
         return answer
       }),
     )
@@ -152,7 +152,7 @@ class Primary {
     const living = members.flatMap((member, at) =>
       member === asker || member.state === 'ended' || answers[at] === undefined ? [] : [answers[at]],
     )
-    return wantsFigures ? [...living, ...this.#departed.snapshots] : living
+    return wantsMetrics ? [...living, ...this.#departed.snapshots] : living
   }
 
   /** One worker tries the settings first. Once it has taken them, every other does so too or is replaced. */

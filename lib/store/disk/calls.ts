@@ -1,4 +1,4 @@
-import { TransientMap } from '../transient-map.js'
+import { TransientMap } from '../../util/transient-map.js'
 import type { Call } from './protocol.js'
 
 interface Pending {

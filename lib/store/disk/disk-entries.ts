@@ -1,8 +1,8 @@
 import type { Database, RootDatabase } from 'lmdb'
 import { matcherFor, type Purge, type Purgeable, type Selector } from '../../policy/purge.js'
+import { ignore, within } from '../../util/time-limit.js'
 import { MOST_VARIANTS } from '../entry.js'
-import { ignore, within } from '../tiers/deadline.js'
-import type { Address, Parcel, Shelved } from '../tiers/shelf.js'
+import type { Address, EncodedEntry, StoredVariants } from '../tiers/backend.js'
 import { BY_END, BY_USE, orderedKey, orderIn, purgeKeys, serialIn, startFor } from './index-keys.js'
 import type { DiskTotals } from './protocol.js'
 
@@ -63,7 +63,7 @@ export class DiskEntries {
     return { entries, bytes, evictions: this.#evictions }
   }
 
-  get({ key, variant }: Address): Shelved {
+  get({ key, variant }: Address): StoredVariants {
     const variants = this.#variants.get(key) ?? {}
     const ends = Object.fromEntries(Object.entries(variants).map(([name, [, endsAt]]) => [name, endsAt]))
     const serial = variants[variant]?.[0]
@@ -74,11 +74,11 @@ export class DiskEntries {
     return { ends, bytes: this.#bodies.getBinary(serial) }
   }
 
-  put(parcel: Parcel): Promise<void> {
-    const { key, variant, bytes, endsAt, subject } = parcel
+  put(encoded: EncodedEntry): Promise<void> {
+    const { key, variant, bytes, endsAt, subject } = encoded
     return this.#change((counters) => {
       this.#delete(this.#serialOf({ key, variant }), counters)
-      const size = footprint(parcel, this.#pageBytes)
+      const size = footprint(encoded, this.#pageBytes)
       if (size > this.#room) return
       const others = Object.values(this.#variants.get(key) ?? {})
       if (others.length >= MOST_VARIANTS) this.#delete(others.sort((a, b) => a[1] - b[1])[0]?.[0], counters)
@@ -254,7 +254,7 @@ function orderKeys(serial: number, { endsAt, usedAt }: Label): Buffer[] {
 }
 
 /** About what an entry takes in the file. A value of over half a page has whole pages to itself. */
-function footprint({ bytes, variant, subject: { host, target, tags } }: Parcel, pageBytes: number): number {
+function footprint({ bytes, variant, subject: { host, target, tags } }: EncodedEntry, pageBytes: number): number {
   const body =
     bytes.length > pageBytes / 2 - 64 ? Math.ceil((bytes.length + 32) / pageBytes) * pageBytes : bytes.length * 1.5
   const texts = host.length + 2 * (variant.length + target.length) + tags.reduce((sum, tag) => sum + tag.length + 40, 0)

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import type { Database, RootDatabase } from 'lmdb'
-import { digestOf } from '../tiers/shelf.js'
+import { digestOf } from '../tiers/backend.js'
 import { type Exchange, LOG_LIMITS, type LogPage, RECORDS_IN_A_PAGE, type StoredLog } from '../tiers/stored-log.js'
 
 interface State {

@@ -1,12 +1,12 @@
 // The process that holds the database open. DiskStore starts it, and it ends when that goes away.
 import { Worker } from 'node:worker_threads'
 import { open } from 'lmdb'
-import { atMost, ignore } from '../tiers/deadline.js'
+import { atMost, ignore } from '../../util/time-limit.js'
 import { messageOf } from '../tiers/health.js'
 import { DiskEntries } from './disk-entries.js'
 import { DiskLog } from './disk-log.js'
 import { identityOf } from './folder.js'
-import type { Answer, Call, Input, Operations, Output } from './protocol.js'
+import type { Call, DiskReply, Input, Operations, Output } from './protocol.js'
 
 type Handlers = { [Name in keyof Operations]: (input: Input<Name>) => Output<Name> | Promise<Output<Name>> }
 
@@ -20,7 +20,7 @@ function isReplaced(): boolean {
   return identityOf(folder) !== identity
 }
 
-async function failure({ id, name, input }: Call, error: unknown): Promise<Answer> {
+async function failure({ id, name, input }: Call, error: unknown): Promise<DiskReply> {
   // LMDB gives the cause of a failed commit as a promise of its own.
   const cause = await Promise.resolve(Object(error).commitError).catch((commitError) => commitError)
   const message = messageOf(cause ?? error)
@@ -37,7 +37,7 @@ function openDatabase() {
   const log = new DiskLog(root)
   const handlers: Handlers = {
     get: (address) => entries.get(address),
-    put: (parcel) => entries.put(parcel),
+    put: (encoded) => entries.put(encoded),
     prolong: (change) => entries.prolong(change, change.endsAt),
     remove: (address) => entries.remove(address),
     reclaim: (purge) => entries.reclaim(purge),
@@ -50,7 +50,7 @@ function openDatabase() {
 
 let database: ReturnType<typeof openDatabase> | undefined
 
-async function answer(call: Call): Promise<Answer> {
+async function answer(call: Call): Promise<DiskReply> {
   const { id, name, input } = call
   try {
     const opening = database === undefined

@@ -2,13 +2,13 @@ import { type ChildProcess, fork } from 'node:child_process'
 import { once } from 'node:events'
 import type { Socket } from 'node:net'
 import type { Purge } from '../../policy/purge.js'
+import { atMost, ignore } from '../../util/time-limit.js'
 import type { TierUsage } from '../backing.js'
-import { atMost, ignore } from '../tiers/deadline.js'
-import type { Address, Parcel, Shelf, Shelved } from '../tiers/shelf.js'
+import type { Address, EncodedEntry, StorageBackend, StoredVariants } from '../tiers/backend.js'
 import type { Exchange, LogPage, StoredLog } from '../tiers/stored-log.js'
 import { Calls } from './calls.js'
 import { databaseFolder, discardFolder, prepareFolder } from './folder.js'
-import type { Answer, DiskTotals, Fault, Input, Operations, Output } from './protocol.js'
+import type { DiskReply, DiskTotals, Fault, Input, Operations, Output } from './protocol.js'
 
 interface Running {
   child: ChildProcess
@@ -31,7 +31,7 @@ const CRASHES = new Set(['SIGBUS', 'SIGSEGV', 'SIGABRT', 'SIGILL', 'SIGFPE', 'SI
  * The disk tier's entries and purge log. LMDB maps its file into memory, so a truncated or corrupt one kills whoever
  * reads it, and a slow disk stalls them. It therefore runs in a process of its own, which this starts and restarts.
  */
-export class DiskStore implements Shelf, StoredLog {
+export class DiskStore implements StorageBackend, StoredLog {
   readonly #settings: { path: string; size: number }
   readonly #host: DiskHost
   readonly #sweeper: NodeJS.Timeout
@@ -52,12 +52,12 @@ export class DiskStore implements Shelf, StoredLog {
     }, SWEEP_EVERY_MS).unref()
   }
 
-  get(address: Address): Promise<Shelved> {
+  get(address: Address): Promise<StoredVariants> {
     return this.#call('get', address)
   }
 
-  put(parcel: Parcel): Promise<void> {
-    return this.#call('put', parcel, parcel.bytes.length)
+  put(encoded: EncodedEntry): Promise<void> {
+    return this.#call('put', encoded, encoded.bytes.length)
   }
 
   prolong(address: Address, endsAt: number): Promise<void> {
@@ -156,7 +156,7 @@ export class DiskStore implements Shelf, StoredLog {
       }
       onEnd(error, fault === undefined || wasDamaged ? RESTART_AFTER_MS : 0)
     }
-    child.on('message', (answer: Answer) => {
+    child.on('message', (answer: DiskReply) => {
       if ('error' in answer && answer.fault) end(answer.error, answer.fault)
       else this.#receive(answer, calls)
     })
@@ -171,7 +171,7 @@ export class DiskStore implements Shelf, StoredLog {
     return { child, calls }
   }
 
-  #receive(answer: Answer, calls: Calls): void {
+  #receive(answer: DiskReply, calls: Calls): void {
     const pending = calls.take(answer.id)
     if ('error' in answer) {
       pending?.reject(new Error(answer.error))

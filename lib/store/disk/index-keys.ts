@@ -1,5 +1,5 @@
 import { locatorOf, locatorPrefix, type Purgeable, type Selector } from '../../policy/purge.js'
-import { digestOf } from '../tiers/shelf.js'
+import { digestOf } from '../tiers/backend.js'
 
 // The keys of the disk's one index. Each is a letter for its kind, what is looked up, and the serial of an entry.
 

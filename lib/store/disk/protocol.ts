@@ -1,11 +1,11 @@
 import type { Purge } from '../../policy/purge.js'
-import type { Address, Parcel, Shelved } from '../tiers/shelf.js'
+import type { Address, EncodedEntry, StoredVariants } from '../tiers/backend.js'
 import type { Exchange, LogPage } from '../tiers/stored-log.js'
 
 /** What the disk process can be asked to do. */
 export interface Operations {
-  get(address: Address): Shelved
-  put(parcel: Parcel): void
+  get(address: Address): StoredVariants
+  put(encoded: EncodedEntry): void
   prolong(change: Address & { endsAt: number }): void
   remove(address: Address): void
   reclaim(purge: Purge): number
@@ -32,5 +32,5 @@ export interface DiskTotals {
 /** Why a database is of no further use. A `replaced` one has been thrown away by another worker, or an operator. */
 export type Fault = 'damaged' | 'replaced'
 
-export type Answer =
+export type DiskReply =
   { id: number; output: unknown; totals: DiskTotals } | { id: number; error: string; fault: Fault | undefined }

@@ -1,8 +1,8 @@
 import { crc32 } from 'node:zlib'
 import * as z from 'zod'
-import type { Deadlines } from '../../policy/terms.js'
+import type { Deadlines } from '../../policy/reuse.js'
+import { ownCopy } from '../../util/own-copy.js'
 import type { Entry } from '../entry.js'
-import { ownCopy } from '../own-copy.js'
 import { parseJson } from './json.js'
 
 /** A point in a stored purge log. An entry that bears it is clear of every purge up to there. */
@@ -81,7 +81,7 @@ const writeDeadlines = ({ fresh, whileRevalidating, ifError }: Deadlines) => ({
 })
 
 export function encodeEntry({ entry, stamp }: Stamped): Buffer {
-  const { terms, body, browserLifetime } = entry
+  const { reuse, body, browserLifetime } = entry
   const head = JSON.stringify({
     epoch: stamp.epoch,
     position: stamp.position,
@@ -97,13 +97,13 @@ export function encodeEntry({ entry, stamp }: Stamped): Buffer {
     fetchedAt: writeTime(entry.fetchedAt),
     modifiedAt: writeTime(entry.modifiedAt),
     idle: entry.idle === undefined ? undefined : writeTime(entry.idle),
-    bornAt: writeTime(terms.bornAt),
-    keepUntil: writeTime(terms.keepUntil),
-    anonymous: writeDeadlines(terms.anonymous),
-    credentialed: terms.credentialed && writeDeadlines(terms.credentialed),
-    allowsAuthorization: terms.allowsAuthorization,
-    filledWith: terms.filledWith,
-    mustRevalidate: terms.mustRevalidate,
+    bornAt: writeTime(reuse.bornAt),
+    keepUntil: writeTime(reuse.keepUntil),
+    anonymous: writeDeadlines(reuse.anonymous),
+    credentialed: reuse.credentialed && writeDeadlines(reuse.credentialed),
+    allowsAuthorization: reuse.allowsAuthorization,
+    filledWith: reuse.filledWith,
+    mustRevalidate: reuse.mustRevalidate,
     originHeaders: entry.originHeaders,
     headers: entry.headers,
     digests: entry.digests,
@@ -161,7 +161,7 @@ export function decodeEntry(bytes: Buffer): Stamped | undefined {
     tags: head.tags,
     fingerprint: head.fingerprint,
     status: head.status,
-    terms: {
+    reuse: {
       bornAt: head.bornAt,
       anonymous: head.anonymous,
       credentialed: head.credentialed,

@@ -3,7 +3,7 @@ import * as z from 'zod'
 import type { KeyvLike } from '../../config/schema-cache.js'
 import { parseJson } from '../format/json.js'
 import type { Exchange, LogPage, StoredLog } from '../tiers/stored-log.js'
-import { setOrThrow } from './keyv-shelf.js'
+import { setOrThrow } from './keyv-backend.js'
 
 const SEGMENT_LIMITS = { records: 100, bytes: 32 * 1024 }
 const SEGMENTS = 200

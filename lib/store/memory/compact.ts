@@ -31,7 +31,7 @@ export function compact(entry: Entry): Entry {
     tags: sharedList(entry.tags),
     fingerprint: shared(entry.fingerprint),
     status: entry.status,
-    terms: entry.terms,
+    reuse: entry.reuse,
     fetchedAt: entry.fetchedAt,
     idle: entry.idle,
     originHeaders: sharedList(entry.originHeaders),

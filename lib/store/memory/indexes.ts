@@ -1,6 +1,6 @@
 import sortedBtree from 'sorted-btree'
-import { shortened } from '../../policy/key.js'
 import { locatorPrefix, type Selector } from '../../policy/purge.js'
+import { shortened } from '../../util/shortened.js'
 import { LargeMap, LargeSet } from './large-collections.js'
 import type { Slot } from './slot.js'
 

@@ -1,11 +1,11 @@
-import { type Matcher, matcherFor, type Selector } from '../../policy/purge.js'
+import { matcherFor, type PurgeMatcher, type Selector } from '../../policy/purge.js'
 
 /** Whether any of the selectors matches. URLs and tags are looked up, so a purge of thousands costs no more for each entry. */
-export function matcherForAny(selectors: readonly Selector[]): Matcher {
-  const byTarget = new Map<string, Matcher[]>()
-  const byTag = new Map<string, Matcher[]>()
-  const others: Matcher[] = []
-  const listIn = (lists: Map<string, Matcher[]>, name: string) => {
+export function matcherForAny(selectors: readonly Selector[]): PurgeMatcher {
+  const byTarget = new Map<string, PurgeMatcher[]>()
+  const byTag = new Map<string, PurgeMatcher[]>()
+  const others: PurgeMatcher[] = []
+  const listIn = (lists: Map<string, PurgeMatcher[]>, name: string) => {
     const list = lists.get(name) ?? []
     lists.set(name, list)
     return list
@@ -16,7 +16,7 @@ export function matcherForAny(selectors: readonly Selector[]): Matcher {
     else others.push(matcherFor(selector))
   }
   return (entry) => {
-    const anyOf = (matchers: Matcher[] | undefined) => matchers?.some((matches) => matches(entry)) === true
+    const anyOf = (matchers: PurgeMatcher[] | undefined) => matchers?.some((matches) => matches(entry)) === true
     return anyOf(others) || anyOf(byTarget.get(entry.target)) || entry.tags.some((tag) => anyOf(byTag.get(tag)))
   }
 }

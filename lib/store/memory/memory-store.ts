@@ -1,16 +1,16 @@
 import type { CacheConfig } from '../../config/config.js'
-import { locatorOf, type Matcher, matcherFor, type Purge, type Selector } from '../../policy/purge.js'
-import { softened } from '../../policy/terms.js'
-import { isSameVariant, type VariantQuery } from '../../policy/variant.js'
+import { locatorOf, matcherFor, type Purge, type PurgeMatcher, type Selector } from '../../policy/purge.js'
+import { softened } from '../../policy/reuse.js'
+import { isSameVariant, type VariantMatcher } from '../../policy/variant.js'
+import { inSlices } from '../../util/slices.js'
 import { type Entry, MOST_VARIANTS, type StoredBody } from '../entry.js'
 import { createEvictionPolicy } from '../eviction/create.js'
 import type { Capacity, EvictionPolicy } from '../eviction/policy.js'
-import { inSlices } from '../slices.js'
 import { compact } from './compact.js'
 import { Indexes, type Place } from './indexes.js'
 import { LargeMap } from './large-collections.js'
-import { Lingering } from './loans.js'
 import { matcherForAny } from './matching.js'
+import { PinnedBytes } from './pins.js'
 import { sizeOf, sizeOfHeads } from './size.js'
 import { Slot } from './slot.js'
 
@@ -23,7 +23,7 @@ export type DropListener = (why: 'evict' | 'expire', entry: Entry) => void
 /** A purge whose entries are still being removed. It reaches slots up to `lastSerial`, and no later ones. */
 interface Reclaim {
   purge: Purge
-  matches: Matcher
+  matches: PurgeMatcher
   lastSerial: number
   count: number
 }
@@ -34,7 +34,7 @@ export class MemoryStore {
   beforeUse: (() => void) | undefined
   /** Told, now and then, of an entry with an `idle` limit that is still being asked for. */
   onStillWanted: ((entry: Entry) => void) | undefined
-  readonly lingering = new Lingering()
+  readonly pinned = new PinnedBytes()
   /** The newest variant of each key; the others hang from it. */
   readonly #slots = new LargeMap<Slot>()
   readonly #indexes = new Indexes()
@@ -59,12 +59,12 @@ export class MemoryStore {
   }
 
   /** The newest entry that suits the request. Finding it does not count as use. */
-  find(query: VariantQuery, now: number): Slot | undefined {
+  find(matcher: VariantMatcher, now: number): Slot | undefined {
     this.beforeUse?.()
-    for (let slot = this.#slots.get(query.key); slot !== undefined; slot = slot.nextVariant) {
+    for (let slot = this.#slots.get(matcher.key); slot !== undefined; slot = slot.nextVariant) {
       const { entry } = slot
       if (slot.serial <= this.#suspendedUpTo) continue
-      if (entry.fingerprint !== query.fingerprint || !query.matches(entry)) continue
+      if (entry.fingerprint !== matcher.fingerprint || !matcher.matches(entry)) continue
       if (now >= slot.endsAt) this.#drop(slot, 'expire')
       else if (this.#reclaims.length === 0 || this.#survivesReclaims(slot)) return slot
     }
@@ -72,10 +72,10 @@ export class MemoryStore {
   }
 
   /** The `Vary` names last stored under this key; `undefined` if nothing is. */
-  varyOf(query: VariantQuery): readonly string[] | undefined {
-    const slot = this.#slots.get(query.key)
+  varyOf(matcher: VariantMatcher): readonly string[] | undefined {
+    const slot = this.#slots.get(matcher.key)
     if (slot === undefined || slot.serial <= this.#suspendedUpTo) return undefined
-    return slot.entry.fingerprint === query.fingerprint ? slot.entry.vary : undefined
+    return slot.entry.fingerprint === matcher.fingerprint ? slot.entry.vary : undefined
   }
 
   use(slot: Slot, now: number): void {
@@ -118,7 +118,7 @@ export class MemoryStore {
   }
 
   /** Adds another form of the slot's body, unless that body has been replaced or removed meanwhile. */
-  addForm(slot: Slot, of: StoredBody, form: { identity: Buffer } | { br: Buffer }): void {
+  addCoding(slot: Slot, of: StoredBody, form: { identity: Buffer } | { br: Buffer }): void {
     if (!slot.held || slot.entry.body.gzip !== of.gzip) return
     const entry = compact({ ...slot.entry, body: { ...slot.entry.body, ...form } })
     const size = sizeOf(entry)
@@ -144,7 +144,7 @@ export class MemoryStore {
     slot.held = false
     this.#unfile(slot)
     this.#eviction.remove(slot)
-    this.lingering.add(slot.entry.body)
+    this.pinned.add(slot.entry.body)
     this.#bytes -= slot.size
     this.#entries--
   }
@@ -215,7 +215,7 @@ export class MemoryStore {
     const at = Math.min(...reaching.map(({ purge }) => purge.at))
     // A new serial puts it beyond these purges, so that none counts it twice.
     this.#indexes.delete(slot)
-    slot.entry = compact({ ...slot.entry, terms: softened(slot.entry.terms, at) })
+    slot.entry = compact({ ...slot.entry, reuse: softened(slot.entry.reuse, at) })
     slot.serial = ++this.#serial
     this.#indexes.add(slot)
     return true
@@ -223,7 +223,7 @@ export class MemoryStore {
 
   #replace(slot: Slot, entry: Entry, size: number, now: number): Slot | undefined {
     this.#unfile(slot)
-    this.lingering.add(slot.entry.body, entry.body)
+    this.pinned.add(slot.entry.body, entry.body)
     slot.entry = entry
     slot.heads = undefined
     slot.locator = locatorOf(entry.target)

@@ -29,7 +29,7 @@ export class Slot extends Evictable {
 
   /** When it is to be dropped, unless it is used again first. */
   get endsAt(): number {
-    const { idle, terms } = this.entry
-    return idle === undefined ? terms.keepUntil : Math.min(terms.keepUntil, this.lastUsedAt + idle)
+    const { idle, reuse } = this.entry
+    return idle === undefined ? reuse.keepUntil : Math.min(reuse.keepUntil, this.lastUsedAt + idle)
   }
 }

@@ -1,5 +1,5 @@
 import { setMaxListeners } from 'node:events'
-import { ignore, NoAnswer, within } from '../tiers/deadline.js'
+import { ignore, NoAnswer, within } from '../../util/time-limit.js'
 import { type Address, clientOptions, clusterOptions } from './client-options.js'
 
 export type Command = (string | Buffer)[]

@@ -1,8 +1,8 @@
 import { setTimeout as pause } from 'node:timers/promises'
 import type { Purge } from '../../policy/purge.js'
+import { atMost, ignore } from '../../util/time-limit.js'
 import type { Entry } from '../entry.js'
 import type { Stamp, Stamped } from '../format/entry-format.js'
-import { atMost, ignore } from '../tiers/deadline.js'
 import type { Health } from '../tiers/health.js'
 import { type Follower, Journal, type Ledger } from '../tiers/journal.js'
 import type { Connection } from './connection.js'
@@ -76,8 +76,8 @@ export class Fleet implements Ledger {
   /** A node that trusts has every purge that has answered. */
   async refresh(): Promise<void> {}
 
-  screen(stamped: Stamped): Entry | undefined {
-    return this.#journal.screen(stamped)
+  applyPurgesSince(stamped: Stamped): Entry | undefined {
+    return this.#journal.applyPurgesSince(stamped)
   }
 
   async record(purge: Purge): Promise<void> {

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto'
 import { setTimeout as pause } from 'node:timers/promises'
+import { ignore } from '../../util/time-limit.js'
 import type { Lease } from '../backing.js'
-import { ignore } from '../tiers/deadline.js'
 import type { Health } from '../tiers/health.js'
 import type { Ledger } from '../tiers/journal.js'
 import type { Connection } from './connection.js'

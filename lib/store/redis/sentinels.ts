@@ -1,4 +1,4 @@
-import { ignore } from '../tiers/deadline.js'
+import { ignore } from '../../util/time-limit.js'
 import { messageOf } from '../tiers/health.js'
 import { Connection } from './connection.js'
 

@@ -1,9 +1,9 @@
 import * as z from 'zod'
-import type { Variant, VariantQuery } from '../../policy/variant.js'
+import type { Variant, VariantMatcher } from '../../policy/variant.js'
 import type { Entry } from '../entry.js'
 import type { Stamped } from '../format/entry-format.js'
 import { parseJson } from '../format/json.js'
-import { type Address, digestOf } from './shelf.js'
+import { type Address, digestOf } from './backend.js'
 
 // The names under which entries lie in every tier. They are a stored format, described in docs/storage.md.
 
@@ -18,16 +18,16 @@ const variantName = ({ vary, signature, requiredCoding }: Variant) =>
 export const PLAIN = variantName({ vary: [], signature: '', requiredCoding: undefined })
 
 /** Rules that differ do not displace each other's entries, as they would while a new config reaches a fleet. */
-export const shelfKey = ({ key, fingerprint }: { key: string; fingerprint: string }): string =>
+export const backendKey = ({ key, fingerprint }: { key: string; fingerprint: string }): string =>
   digestOf(`${fingerprint}\n${key}`)
-export const addressOf = (entry: Entry): Address => ({ key: shelfKey(entry), variant: variantName(entry) })
+export const addressOf = (entry: Entry): Address => ({ key: backendKey(entry), variant: variantName(entry) })
 
 /** Whether the variant of that name may answer the request. */
-export function suits(query: VariantQuery, name: string): boolean {
+export function suits(matcher: VariantMatcher, name: string): boolean {
   const [vary, , coding] = variantSchema.safeParse(parseJson(name)).data ?? []
   if (vary === undefined) return false
-  const variant = { vary, signature: query.signature(vary), requiredCoding: coding ?? undefined }
-  return variantName(variant) === name && query.matches(variant)
+  const variant = { vary, signature: matcher.signature(vary), requiredCoding: coding ?? undefined }
+  return variantName(variant) === name && matcher.matches(variant)
 }
 
 export const withDigests = (entry: Entry): Entry => ({
@@ -37,8 +37,8 @@ export const withDigests = (entry: Entry): Entry => ({
 })
 
 /** A stored entry with the request's own key and signature, if its digests are of those. */
-export function restored({ entry, stamp }: Stamped, query: VariantQuery): Stamped | undefined {
-  const own = { ...entry, key: query.key, signature: query.signature(entry.vary) }
+export function restored({ entry, stamp }: Stamped, matcher: VariantMatcher): Stamped | undefined {
+  const own = { ...entry, key: matcher.key, signature: matcher.signature(entry.vary) }
   const isSame = entry.key === concealed(own.key) && entry.signature === concealed(own.signature)
-  return isSame && own.fingerprint === query.fingerprint && query.matches(own) ? { entry: own, stamp } : undefined
+  return isSame && own.fingerprint === matcher.fingerprint && matcher.matches(own) ? { entry: own, stamp } : undefined
 }

@@ -1,4 +1,4 @@
-import { within } from './deadline.js'
+import { within } from '../../util/time-limit.js'
 
 export interface Reporter {
   onProblem(error: Error): void

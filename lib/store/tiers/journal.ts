@@ -1,9 +1,9 @@
 import type { Purge, Selector } from '../../policy/purge.js'
+import { atMost, ignore, within } from '../../util/time-limit.js'
 import type { Entry } from '../entry.js'
 import type { Stamp, Stamped } from '../format/entry-format.js'
 import { decodePurge, EVERYTHING, encodePurge } from '../format/purge-format.js'
 import { PurgeLog } from '../purge-log.js'
-import { atMost, ignore, within } from './deadline.js'
 import type { Health } from './health.js'
 import { LOG_LIMITS, type LogPage, type StoredLog } from './stored-log.js'
 
@@ -25,7 +25,7 @@ export interface Ledger {
   /** Resolves once `screen` knows of every purge that has answered. */
   refresh(): Promise<unknown>
   /** The entry as purges have left it. */
-  screen(stamped: Stamped): Entry | undefined
+  applyPurgesSince(stamped: Stamped): Entry | undefined
   /** Call it just before applying the purge here. Resolves when the purge is final. */
   record(purge: Purge): Promise<unknown>
   close(): Promise<void>
@@ -82,11 +82,11 @@ export class Journal implements Ledger {
     return this.#stamp !== undefined && this.#stamp.position >= this.#history && this.#failure === undefined
   }
 
-  screen({ entry, stamp }: Stamped): Entry | undefined {
+  applyPurgesSince({ entry, stamp }: Stamped): Entry | undefined {
     if (stamp.epoch !== this.#stamp?.epoch || this.#stamp.position < this.#history) return undefined
-    const left = this.#mirror.screen(entry, stamp.position)
+    const left = this.#mirror.applyPurgesSince(entry, stamp.position)
     const since = this.#unrecordedSince
-    return left && since !== undefined ? this.#options.follower.log.screen(left, since) : left
+    return left && since !== undefined ? this.#options.follower.log.applyPurgesSince(left, since) : left
   }
 
   /** If it rejects, the purge is still written as soon as the log can be reached. */

@@ -1,14 +1,14 @@
 import type { Purge } from '../../policy/purge.js'
-import type { VariantQuery } from '../../policy/variant.js'
+import type { VariantMatcher } from '../../policy/variant.js'
+import { atMost } from '../../util/time-limit.js'
 import type { Backing, Found, Lease, PurgeResult, TierUsage } from '../backing.js'
 import type { Entry } from '../entry.js'
 import type { Stamped } from '../format/entry-format.js'
 import type { Leases } from '../redis/leases.js'
-import { shelfKey } from './addresses.js'
-import { atMost } from './deadline.js'
+import { backendKey } from './addresses.js'
+import { digestOf } from './backend.js'
 import { messageOf } from './health.js'
 import type { Ledger } from './journal.js'
-import { digestOf } from './shelf.js'
 import type { Tier } from './tier.js'
 
 export interface TierParts {
@@ -44,12 +44,12 @@ export class LowerTiers implements Backing {
     })
   }
 
-  async read(query: VariantQuery, suffices: (entry: Entry) => boolean): Promise<Found | undefined> {
+  async read(matcher: VariantMatcher, suffices: (entry: Entry) => boolean): Promise<Found | undefined> {
     if (this.#opening) await atMost(EARLY_REQUEST_MS, this.ready)
     this.#parts.onUse()
     const held = new Map<Tier, Stamped[]>()
     for (const tier of this.#parts.tiers) {
-      const candidates = await tier.candidates(query)
+      const candidates = await tier.candidates(matcher)
       const entry = tier.newest(candidates)
       if (entry && suffices(entry)) return this.#found(tier, entry)
       held.set(tier, candidates)
@@ -64,18 +64,18 @@ export class LowerTiers implements Backing {
   }
 
   async claim(
-    query: VariantQuery,
+    matcher: VariantMatcher,
     vary: readonly string[],
     suffices: (entry: Entry) => boolean,
   ): Promise<Found | Lease | undefined> {
     const { fleet, onUse } = this.#parts
     onUse()
     if (fleet === undefined) return undefined
-    const turn = await fleet.leases.take(digestOf(shelfKey(query) + query.signature(vary)))
+    const turn = await fleet.leases.take(digestOf(backendKey(matcher) + matcher.signature(vary)))
     if (turn === 'alone') return undefined
     // Even with the lease in hand: its last holder may have finished since this node looked.
     const lease = turn === 'waited' ? undefined : turn
-    const entry = fleet.tier.newest(await fleet.tier.candidates(query, true))
+    const entry = fleet.tier.newest(await fleet.tier.candidates(matcher, true))
     if (entry === undefined || !suffices(entry)) return lease
     lease?.release(true)
     return this.#found(fleet.tier, entry)

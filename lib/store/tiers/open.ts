@@ -1,17 +1,17 @@
 import type { CacheConfig } from '../../config/config.js'
+import { ignore } from '../../util/time-limit.js'
 import type { Backing } from '../backing.js'
 import { DiskStore } from '../disk/disk-store.js'
+import { KeyvBackend } from '../keyv/keyv-backend.js'
 import { KeyvLog } from '../keyv/keyv-log.js'
-import { KeyvShelf } from '../keyv/keyv-shelf.js'
 import { Fleet, type Member } from '../redis/fleet.js'
 import { Leases } from '../redis/leases.js'
+import { RedisBackend } from '../redis/redis-backend.js'
 import { RedisServer } from '../redis/redis-server.js'
-import { RedisShelf } from '../redis/redis-shelf.js'
-import { ignore } from './deadline.js'
+import type { StorageBackend } from './backend.js'
 import { Health, type Reporter } from './health.js'
 import { Journal, type Ledger } from './journal.js'
 import { LowerTiers } from './lower-tiers.js'
-import type { Shelf } from './shelf.js'
 import type { StoredLog } from './stored-log.js'
 import { Tier } from './tier.js'
 
@@ -45,26 +45,26 @@ export function openTiers(cache: string, config: CacheConfig, host: TierHost): B
     const server = new RedisServer(redis, cache)
     const ledger = new Fleet({ server, member: follower, health })
     const connection = server.connection()
-    const shelf = new RedisShelf(connection, server.prefix)
+    const backend = new RedisBackend(connection, server.prefix)
     ledgers.set('redis', ledger)
     openings.push(ledger.join(), connection.open())
     closers.push(() => server.close())
     return {
       ledger,
-      tier: new Tier({ name: 'redis', shelf, ledger, health, readDeadline: redis.timeout, now }),
+      tier: new Tier({ name: 'redis', backend, ledger, health, readDeadline: redis.timeout, now }),
       leases: new Leases({ connection, prefix: server.prefix, ledger, health, deadline: redis.timeout }),
     }
   }
   const fleet = config.redis && joinFleet(config.redis)
 
   /** In a fleet, the fleet's log judges every tier: it alone has the purges made while this node was away. */
-  function ownTier(name: string, shelf: Shelf, stored: StoredLog & { forget(): Promise<void> }): Tier {
+  function ownTier(name: string, backend: StorageBackend, stored: StoredLog & { forget(): Promise<void> }): Tier {
     const health = healthOf(name)
     const ledger = fleet?.ledger ?? new Journal({ stored, follower, health, deadline: LOG_DEADLINE_MS })
     if (!fleet) ledgers.set(name, ledger)
     // A log that is no longer written must not vouch for its entries if the node ever leaves the fleet.
     openings.push(fleet ? health.attempt('write', LOG_DEADLINE_MS, () => stored.forget()) : ledger.refresh())
-    return new Tier({ name, shelf, ledger, health, readDeadline: READ_DEADLINE_MS, now })
+    return new Tier({ name, backend, ledger, health, readDeadline: READ_DEADLINE_MS, now })
   }
 
   const tiers: Tier[] = []
@@ -76,7 +76,7 @@ export function openTiers(cache: string, config: CacheConfig, host: TierHost): B
   if (fleet) tiers.push(fleet.tier)
   if (config.keyv) {
     const prefix = `larder:${encodeURIComponent(cache)}:`
-    tiers.push(ownTier('keyv', new KeyvShelf(config.keyv, prefix), new KeyvLog(config.keyv, prefix)))
+    tiers.push(ownTier('keyv', new KeyvBackend(config.keyv, prefix), new KeyvLog(config.keyv, prefix)))
   }
 
   return new LowerTiers({

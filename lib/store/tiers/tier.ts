@@ -1,18 +1,18 @@
 import type { Purge } from '../../policy/purge.js'
-import type { VariantQuery } from '../../policy/variant.js'
+import type { VariantMatcher } from '../../policy/variant.js'
+import { ignore, within } from '../../util/time-limit.js'
+import { TransientMap } from '../../util/transient-map.js'
 import type { TierUsage } from '../backing.js'
 import type { Entry } from '../entry.js'
 import { decodeEntry, encodeEntry, type Stamped } from '../format/entry-format.js'
-import { TransientMap } from '../transient-map.js'
-import { addressOf, PLAIN, restored, shelfKey, suits, withDigests } from './addresses.js'
-import { ignore, within } from './deadline.js'
+import { addressOf, backendKey, PLAIN, restored, suits, withDigests } from './addresses.js'
+import type { Address, StorageBackend } from './backend.js'
 import type { Health } from './health.js'
 import type { Ledger } from './journal.js'
-import type { Address, Shelf } from './shelf.js'
 
 export interface TierOptions {
   name: string
-  shelf: Shelf
+  backend: StorageBackend
   ledger: Ledger
   health: Health
   readDeadline: number
@@ -40,10 +40,10 @@ export class Tier {
   }
 
   /** The entries that suit the request, to be passed to `newest`. Unless `anew`, a read under way is shared. */
-  async candidates(query: VariantQuery, anew = false): Promise<Stamped[]> {
+  async candidates(matcher: VariantMatcher, anew = false): Promise<Stamped[]> {
     const { ledger, health, readDeadline } = this.#options
     if (!ledger.usable) return []
-    const read = () => Promise.all([this.#readVariants(query, anew), ledger.refresh()])
+    const read = () => Promise.all([this.#readVariants(matcher, anew), ledger.refresh()])
     return (await health.attempt('read', readDeadline, read))?.[0] ?? []
   }
 
@@ -52,14 +52,14 @@ export class Tier {
     const { ledger, now } = this.#options
     if (candidates.length === 0 || !ledger.usable) return undefined
     return candidates
-      .flatMap((stamped) => ledger.screen(stamped) ?? [])
-      .filter((entry) => now() < entry.terms.keepUntil)
+      .flatMap((stamped) => ledger.applyPurgesSince(stamped) ?? [])
+      .filter((entry) => now() < entry.reuse.keepUntil)
       .sort((a, b) => b.fetchedAt - a.fetchedAt)[0]
   }
 
   /** The entry must be clear of every purge known at this moment. A full queue drops it. */
   async write(entry: Entry): Promise<void> {
-    const { shelf, ledger, health } = this.#options
+    const { backend, ledger, health } = this.#options
     const { stamp } = ledger
     const now = this.#options.now()
     const endsAt = endOf(entry, now)
@@ -74,7 +74,7 @@ export class Tier {
       size = bytes.length
       this.#queuedBytes += size
       const subject = { host: entry.host, target: entry.target, tags: entry.tags }
-      return shelf.put({ ...addressOf(entry), bytes, endsAt, subject }, now)
+      return backend.put({ ...addressOf(entry), bytes, endsAt, subject }, now)
     })
     this.#queuedBytes -= size
   }
@@ -82,22 +82,22 @@ export class Tier {
   /** Notes that an entry with an `idle` limit has been asked for. */
   touch(entry: Entry): void {
     const now = this.#options.now()
-    void this.#change(() => this.#options.shelf.prolong(addressOf(entry), endOf(entry, now), now))
+    void this.#change(() => this.#options.backend.prolong(addressOf(entry), endOf(entry, now), now))
   }
 
   remove(entry: Entry): void {
-    void this.#change(() => this.#options.shelf.remove(addressOf(entry), this.#options.now()))
+    void this.#change(() => this.#options.backend.remove(addressOf(entry), this.#options.now()))
   }
 
   /** How many entries of this node the purge reached, as far as the shelf can tell. */
   async reclaim(purge: Purge): Promise<number> {
-    const { shelf } = this.#options
-    return (shelf.reclaim && (await this.#change(async () => shelf.reclaim?.(purge)))) ?? 0
+    const { backend } = this.#options
+    return (backend.reclaim && (await this.#change(async () => backend.reclaim?.(purge)))) ?? 0
   }
 
   usage(): TierUsage {
-    const { shelf, health, ledger } = this.#options
-    return { ...shelf.usage?.(), errors: health.errors, available: health.available && ledger.usable }
+    const { backend, health, ledger } = this.#options
+    return { ...backend.usage?.(), errors: health.errors, available: health.available && ledger.usable }
   }
 
   /** Resolves when the writes made so far have ended. */
@@ -119,23 +119,23 @@ export class Tier {
   }
 
   /** Most keys have no `Vary`, so the first call asks for that entry along with the list of variants. */
-  async #readVariants(query: VariantQuery, anew: boolean): Promise<Stamped[]> {
-    const key = shelfKey(query)
+  async #readVariants(matcher: VariantMatcher, anew: boolean): Promise<Stamped[]> {
+    const key = backendKey(matcher)
     const plain = await this.#read({ key, variant: PLAIN }, anew)
     const now = this.#options.now()
     const reads = Object.entries(plain.ends)
-      .filter(([variant, endsAt]) => now < endsAt && (variant === PLAIN || suits(query, variant)))
+      .filter(([variant, endsAt]) => now < endsAt && (variant === PLAIN || suits(matcher, variant)))
       .slice(0, MOST_CANDIDATES)
       .map(([variant]) => (variant === PLAIN ? plain : this.#read({ key, variant }, anew)))
-    return (await Promise.all(reads)).flatMap(({ stamped }) => (stamped && restored(stamped, query)) ?? [])
+    return (await Promise.all(reads)).flatMap(({ stamped }) => (stamped && restored(stamped, matcher)) ?? [])
   }
 
   #read(address: Address, anew: boolean) {
-    const { shelf, health, readDeadline } = this.#options
+    const { backend, health, readDeadline } = this.#options
     const name = address.key + address.variant
     const shared = anew ? undefined : this.#reads.get(name)
     if (shared) return shared
-    const read = within(readDeadline, shelf.get(address)).then(({ ends, bytes }) => {
+    const read = within(readDeadline, backend.get(address)).then(({ ends, bytes }) => {
       const stamped = bytes && decodeEntry(bytes)
       if (bytes && !stamped) health.errors++
       return { ends, stamped }
@@ -146,6 +146,6 @@ export class Tier {
   }
 }
 
-function endOf({ terms, idle }: Entry, now: number): number {
-  return Math.ceil(Math.min(terms.keepUntil, now + Math.min(idle ?? LONGEST_STAY_MS, LONGEST_STAY_MS)))
+function endOf({ reuse, idle }: Entry, now: number): number {
+  return Math.ceil(Math.min(reuse.keepUntil, now + Math.min(idle ?? LONGEST_STAY_MS, LONGEST_STAY_MS)))
 }

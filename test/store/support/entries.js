@@ -18,7 +18,7 @@ export function entryFor(target, { now = Date.now(), life = 60_000, text = targe
     tags: [],
     fingerprint: 'rule',
     status: 200,
-    terms: {
+    reuse: {
       bornAt: now,
       anonymous: { fresh: end, whileRevalidating: end, ifError: end },
       credentialed: undefined,

@@ -13,7 +13,7 @@ export const FULL_ENTRY = {
     tags: ['product-7'],
     fingerprint: 'rule',
     status: 200,
-    terms: {
+    reuse: {
       bornAt: AT,
       anonymous: { fresh: AT + 1000, whileRevalidating: AT + 2000, ifError: Number.POSITIVE_INFINITY },
       credentialed: { fresh: AT + 100, whileRevalidating: AT + 200, ifError: AT + 300 },

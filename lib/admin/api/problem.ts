@@ -1,0 +1,57 @@
+import { STATUS_CODES } from 'node:http'
+import { LarderError } from '../../config/error.js'
+import type { Problem } from '../types.js'
+
+/** An admin response, before it is written. */
+export interface AdminResponse {
+  status: number
+  headers: Record<string, string>
+  body: Buffer
+}
+
+interface RefusalOptions {
+  headers?: Record<string, string>
+  members?: Pick<Problem, 'purged' | 'failures'>
+}
+
+/** Ends an admin request with a status other than 200. */
+export class Refusal extends Error {
+  override readonly name = 'Refusal'
+  readonly status: number
+  readonly options: RefusalOptions
+
+  constructor(status: number, detail: string, options: RefusalOptions = {}) {
+    super(detail)
+    this.status = status
+    this.options = options
+  }
+}
+
+export function answerWith(type: string, body: string | Buffer, status = 200): AdminResponse {
+  const bytes = typeof body === 'string' ? Buffer.from(body) : body
+  const headers = {
+    'Content-Type': type,
+    'Content-Length': String(bytes.length),
+    'Cache-Control': 'no-store',
+    'X-Content-Type-Options': 'nosniff',
+  }
+  return { status, headers, body: bytes }
+}
+
+export const json = (value: unknown): AdminResponse => answerWith('application/json', `${JSON.stringify(value)}\n`)
+
+/** The answer for anything thrown. What was not thrown on purpose goes to `report`, and not to the caller. */
+export function problemFor(error: unknown, report: (error: unknown) => void): AdminResponse {
+  const { status, message, options } = asRefusal(error, report)
+  const problem: Problem = { title: STATUS_CODES[status] ?? 'Error', status, detail: message, ...options.members }
+  const answer = answerWith('application/problem+json', `${JSON.stringify(problem)}\n`, status)
+  return { ...answer, headers: { ...answer.headers, ...options.headers } }
+}
+
+function asRefusal(error: unknown, report: (error: unknown) => void): Refusal {
+  if (error instanceof Refusal) return error
+  if (error instanceof LarderError)
+    return new Refusal(error.code === 'usage' || error.code === 'config' ? 400 : 503, error.message)
+  report(error)
+  return new Refusal(500, 'Larder failed to handle this request. Its log has the cause.')
+}

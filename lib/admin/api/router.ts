@@ -1,0 +1,73 @@
+import type { IncomingMessage } from 'node:http'
+import { pathOf, queryOf } from '../../http/target.js'
+import type { Cancellation } from '../../util/cancellation.js'
+import { checkAccess } from './access.js'
+import { type AdminResponse, answerWith, Refusal } from './problem.js'
+import { dashboardFileAt, serveDashboardFile } from './static-files.js'
+
+/** Express and Connect take the mount prefix off `url`, and keep the whole in `originalUrl`. */
+export type Incoming = IncomingMessage & { originalUrl?: string }
+
+export interface Call {
+  incoming: Incoming
+  query: URLSearchParams
+  /** Cancelled when the caller leaves. */
+  gone: Cancellation
+}
+
+export interface Route {
+  method: 'GET' | 'POST'
+  /** It needs no token. */
+  open?: boolean
+  /** The query parameters that it takes, where one that went unnoticed would give a wrong answer. */
+  parameters?: readonly string[]
+  run(call: Call): AdminResponse | Promise<AdminResponse>
+}
+
+export type Routes = ReadonlyMap<string, Route>
+
+/** Finds the route, checks that the caller may use it, and runs it. */
+export async function dispatch(
+  routes: Routes,
+  { incoming, gone }: Omit<Call, 'query'>,
+  token: string | undefined,
+): Promise<AdminResponse> {
+  const target = incoming.url ?? '/'
+  const path = pathOf(target)
+  const route = routes.get(path) ?? dashboardRoute(path)
+  checkAccess(incoming, token, route?.open === true)
+  if (route === undefined) {
+    const known = [...routes].map(([each, { method }]) => `${method} ${each}`)
+    throw new Refusal(404, `There is no such admin route. There are: ${known.join(', ')}.`)
+  }
+  const allowed = route.method === 'GET' ? ['GET', 'HEAD'] : ['POST']
+  if (!allowed.includes(incoming.method ?? ''))
+    throw new Refusal(405, `${path} takes ${route.method}.`, { headers: { Allow: allowed.join(', ') } })
+  const query = new URLSearchParams(queryOf(target))
+  if (route.parameters) checkParameters(path, query, route.parameters)
+  return route.run({ incoming, query, gone })
+}
+
+function checkParameters(path: string, query: URLSearchParams, known: readonly string[]): void {
+  const unknown = [...query.keys()].find((name) => !known.includes(name))
+  if (unknown === undefined) return
+  const advice =
+    known.length === 0 ? 'Put it in the JSON body.' : `It takes ${known.join(', ')}. In a value, write "&" as %26.`
+  throw new Refusal(400, `${path} has no parameter ${JSON.stringify(unknown)}. ${advice}`)
+}
+
+function dashboardRoute(path: string): Route | undefined {
+  const file = dashboardFileAt(path)
+  if (file === undefined) return undefined
+  const run = ({ incoming }: Call) => (path === '/' && addFinalSlash(incoming)) || serveDashboardFile(file)
+  return { method: 'GET', open: true, run }
+}
+
+/** From `/_cache`, the page's relative URLs would resolve outside the mount. */
+function addFinalSlash({ originalUrl = '/' }: Incoming): AdminResponse | undefined {
+  const lastSegment = pathOf(originalUrl).split('/').at(-1)
+  if (!lastSegment) return undefined
+  const answer = answerWith('text/plain', '', 308)
+  answer.headers.Location = `./${lastSegment}/`
+  return answer
+}

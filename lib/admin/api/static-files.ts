@@ -1,0 +1,37 @@
+import { readFile } from 'node:fs/promises'
+import { type AdminResponse, answerWith, Refusal } from './problem.js'
+
+const TYPES: Record<string, string> = {
+  html: 'text/html; charset=utf-8',
+  js: 'text/javascript; charset=utf-8',
+  css: 'text/css; charset=utf-8',
+  svg: 'image/svg+xml',
+}
+
+const POLICY = [
+  "default-src 'none'",
+  "script-src 'self'",
+  "style-src 'self'",
+  "img-src 'self' data:",
+  "connect-src 'self'",
+  "base-uri 'none'",
+  "form-action 'none'",
+  "frame-ancestors 'none'",
+  "require-trusted-types-for 'script'",
+].join('; ')
+
+/** The dashboard's file for a path, if it could name one. No name that passes can leave the folder. */
+export function dashboardFileAt(path: string): string | undefined {
+  return path === '/' ? 'index.html' : /^\/([\w-]{1,64}\.(?:js|css|svg))$/.exec(path)?.[1]
+}
+
+export async function serveDashboardFile(name: string): Promise<AdminResponse> {
+  const bytes = await readFile(new URL(`../dashboard/${name}`, import.meta.url)).catch(
+    (error: NodeJS.ErrnoException) => {
+      throw error.code === 'ENOENT' ? new Refusal(404, `The dashboard has no file ${name}.`) : error
+    },
+  )
+  const answer = answerWith(TYPES[name.slice(name.lastIndexOf('.') + 1)] as string, bytes)
+  Object.assign(answer.headers, { 'Content-Security-Policy': POLICY, 'Referrer-Policy': 'no-referrer' })
+  return answer
+}

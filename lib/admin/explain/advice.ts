@@ -1,0 +1,290 @@
+import { STATUSES_OF_A_SINGLE_TTL } from '../../config/schema-rule.js'
+import { isAnalyticsCookie } from '../../policy/cookies.js'
+import type { Reason } from '../../policy/reasons.js'
+import type { Rule } from '../../policy/rule.js'
+import { isNeverStored } from '../../policy/storable.js'
+import type { Advice } from '../types.js'
+
+/** What is known of the request and its response. It makes the advice more exact. */
+export interface Circumstances {
+  status?: number | undefined
+  /** Names of the request's cookies, and of its headers that count as `Authorization`. */
+  cookies?: readonly string[] | undefined
+  credentials?: readonly string[] | undefined
+  /** The response's `Set-Cookie`, of which only names are read. */
+  setCookie?: string | undefined
+}
+
+type Text = Omit<Advice, 'reason'>
+type Adviser = (rule: Rule, known: Circumstances) => Text
+
+const SHARES = 'Every visitor would get the same copy. Do this only for paths that never show anything personal.'
+const LOOKS_LIKE_A_SESSION = /sess|sid\b|auth|token|log(?:ged|in)|jwt|remember|user|[cx]srf/i
+const FORM_TOKEN = /[cx]srf/i
+const KEEP_FORMS_APART =
+  'That cookie is a form token, and a page with a form cannot be shared: the next POST would be refused. Cache only paths with no form.'
+
+const list = (names: readonly string[]) => `[${[...new Set(names)].map((name) => JSON.stringify(name)).join(', ')}]`
+const named = (names: readonly string[]) => (names.length === 0 ? '' : ` (${names.join(', ')})`)
+const fixed = (cause: string, remedy: string, more?: Pick<Text, 'setting' | 'warning'>) => (): Text => ({
+  cause,
+  remedy,
+  ...more,
+})
+
+/** A `ttl` that covers the status. One that names it has to repeat the rule's other lifetimes, or they would be lost. */
+function ttlCovering(status: number, { settings: { ttl } }: Rule): string {
+  const kept = Object.entries(typeof ttl === 'object' ? ttl : {}).filter(([name]) => name !== String(status))
+  const statuses = [status, ...kept.map(([name]) => Number(name))]
+  if (statuses.every((each) => STATUSES_OF_A_SINGLE_TTL.includes(each))) return '"ttl": "5m"'
+  const lifetimes = [...kept.map(([name, milliseconds]) => `"${name}": ${milliseconds / 1000}`), `"${status}": 30`]
+  return `"ttl": { ${lifetimes.join(', ')} }`
+}
+
+/** The end of a setting that caches nothing without a lifetime. */
+const andTtl = (rule: Rule, { status = 200 }: Circumstances) =>
+  rule.settings.ttl === undefined ? `, ${ttlCovering(status, rule)}` : ''
+
+const overrule =
+  (refusal: 'no-store' | 'private' | 'no-cache' | 'set-cookie', cause: string, atOrigin: string): Adviser =>
+  (rule, known) => {
+    const { settings } = rule
+    if (refusal === 'set-cookie' && FORM_TOKEN.test(known.setCookie ?? '')) return { cause, remedy: KEEP_FORMS_APART }
+    if (settings.ignore.includes(refusal)) {
+      const why = `${cause} The rule's "ignore" does not apply to a request with a cookie or a credential that is not in the key.`
+      const isUnkeyed = known.credentials?.some((name) => !settings.keyHeaders.includes(name))
+      return { ...(isUnkeyed ? authorization : cookie)(rule, known), cause: why }
+    }
+    const ttl = refusal === 'set-cookie' ? '' : andTtl(rule, known)
+    return {
+      cause,
+      remedy: `${atOrigin}, or overrule it in the rule.`,
+      setting: `"ignore": ${list([...settings.ignore, refusal])}${ttl}`,
+      warning:
+        refusal === 'set-cookie'
+          ? `The page may hold something that belongs with that cookie, such as a CSRF token, and then its forms would break. ${SHARES}`
+          : `The origin may say this because the response is personal. ${SHARES}`,
+    }
+  }
+
+const cookie: Adviser = (rule, known) => {
+  const { cookies = [] } = known
+  const bypassing = cookies.filter((name) => rule.cookies?.bypass.has(name))
+  if (rule.cookies) {
+    const cause = `The request bore a cookie that the rule's "cookies.bypass" names${named(bypassing)}.`
+    if (bypassing.length > 0 && bypassing.every((name) => FORM_TOKEN.test(name)))
+      return { cause, remedy: KEEP_FORMS_APART }
+    return {
+      cause,
+      remedy:
+        'That is how signed-in visitors are kept apart. If the cookie does not change the page, take it off that list.',
+      warning: 'Visitors with that cookie would get the anonymous page, and the origin would not see who they are.',
+    }
+  }
+  const cause = `The request bore a cookie${named(cookies)}, so its answer may be personal, and the origin stated no lifetime under which it can be shared.`
+  if (cookies.length > 0 && cookies.every(isAnalyticsCookie) && rule.settings.ttl === undefined) {
+    const remedy = 'These are analytics cookies, which count for nothing once the rule has a "ttl".'
+    return { ...noLifetime(rule, known), cause, remedy }
+  }
+  const sessions = cookies.filter((name) => !isAnalyticsCookie(name) && LOOKS_LIKE_A_SESSION.test(name))
+  if (sessions.length === 0) {
+    return {
+      cause,
+      remedy:
+        'If the page is the same for everyone, strip cookies. If people sign in, name the session cookie instead: "cookies": { "bypass": ["session*"] }.',
+      setting: `"cookies": "strip"${andTtl(rule, known)}`,
+      warning: `Visitors who are signed in would get the anonymous page. ${SHARES}`,
+    }
+  }
+  return {
+    cause,
+    remedy:
+      'Let only session cookies go past the cache, and strip the rest. If the page is the same for everyone, signed in or not, use "cookies": "strip".',
+    setting: `"cookies": { "bypass": ${list(sessions)} }${andTtl(rule, known)}`,
+    warning:
+      'Check that the list holds every cookie that identifies a visitor. Anyone without one of them gets the shared, anonymous page.',
+  }
+}
+
+const authorization: Adviser = ({ settings }, { credentials = [] }) => ({
+  cause: `The request bore a credential${named(credentials)}, and the origin did not allow sharing with "public" or "s-maxage" and a lifetime.`,
+  remedy:
+    'Give each credential its own entries. If the answer is the same for everyone, have the origin send "Cache-Control: public, max-age=60" instead.',
+  setting: `"keyHeaders": ${list([...settings.keyHeaders, ...(credentials.length > 0 ? credentials : ['authorization'])])}${settings.ttl === undefined ? ', "ttl": "1m"' : ''}`,
+  warning:
+    'A revoked credential keeps getting its entries until they expire. With "public", anyone gets the answer, with no credential at all.',
+})
+
+const status: Adviser = (rule, { status }) => {
+  const cause = `Responses with ${status === undefined ? 'this status' : `status ${status}`}`
+  if (status !== undefined && isNeverStored(status)) {
+    return { cause: `${cause} answer one request alone, and are never stored.`, remedy: 'No setting changes that.' }
+  }
+  return {
+    cause: `${cause} are stored only for a stated lifetime, and a single "ttl" covers just 200, 203, 204, 301 and 308.`,
+    remedy:
+      status !== undefined && status >= 500
+        ? 'Find out why the origin fails. To spare it meanwhile, name the status in the rule\'s "ttl".'
+        : 'Name the status in the rule\'s "ttl".',
+    setting: ttlCovering(status ?? 404, rule),
+    warning: `A redirect or a refusal may be meant for one visitor. ${SHARES}`,
+  }
+}
+
+const noLifetime: Adviser = (rule, { status = 200 }) => ({
+  cause: 'Neither the origin nor the rule gave the response a lifetime, so it cannot be reused without asking again.',
+  remedy: 'Give the rule a lifetime for this status, or have the origin send "Cache-Control: max-age=300".',
+  setting: ttlCovering(status, rule),
+  warning: `Requests with cookies or credentials stay apart, but a page that depends on the visitor's address or on another header would be shared.`,
+})
+
+const ADVISERS: Record<Reason, Adviser> = {
+  rule: ({ name, settings }) => ({
+    cause: `The rule "${name}" has "bypass"${typeof settings.bypass === 'function' ? ', and its function returned true' : ''}.`,
+    remedy: 'Turn it off, or put a narrower rule ahead of this one: the first match wins.',
+    setting: '"bypass": false',
+    warning: 'Paths are usually bypassed because they are personal.',
+  }),
+  method: fixed('Only GET and HEAD use the cache.', 'No setting changes that.'),
+  'method-override': fixed(
+    'The request bore a header such as X-HTTP-Method-Override, so the origin may treat it as a write.',
+    'Have the client leave that header out of its reads.',
+  ),
+  'request-body': fixed(
+    'The request had a body, which could shape the answer and is not in the key.',
+    'Have the client send no body with GET, and put its parameters in the query.',
+  ),
+  'dot-segment': fixed(
+    'The path holds a "." or ".." segment, so the origin may serve another path than the one that the rules saw.',
+    'Ask for the path without it.',
+  ),
+  precondition: fixed(
+    'The request bore If-Match or If-Unmodified-Since, which the cache could not show to hold, so the origin judged it.',
+    'Have the client use If-None-Match or If-Range for its reads.',
+  ),
+  upgrade: fixed('The request opened a WebSocket, which is passed through.', 'There is nothing to cache.'),
+  cookie,
+  authorization,
+  'client-no-store': fixed(
+    'The request said "Cache-Control: no-store", and the rule has "clientControl".',
+    "Stop honouring the client's Cache-Control.",
+    { setting: '"clientControl": false' },
+  ),
+  'only-if-cached': fixed(
+    'The request said "Cache-Control: only-if-cached", and nothing suitable was stored.',
+    "Warm the URL first, or stop honouring the client's Cache-Control.",
+    { setting: '"clientControl": false' },
+  ),
+  'read-before-cache': fixed(
+    'The request bore a cookie or parameter that the rule strips, but code ahead of middleware() may have read it already, so its answer was not stored.',
+    'A request without it fills the cache for all. With wrap(), which comes before any other code, every request can.',
+  ),
+  'rule-error': fixed(
+    "One of the rule's functions threw, or returned a value of the wrong type.",
+    'Fix the function. The "error" event has what it threw.',
+  ),
+  head: fixed(
+    'A HEAD request missed, and its answer has no body to store.',
+    'Nothing is needed: if the response can be stored, a GET fills the cache behind it.',
+  ),
+  status,
+  'no-store': overrule('no-store', 'The origin marked the response "no-store".', 'Have the origin stop saying that'),
+  private: overrule('private', 'The origin marked the response "private".', 'Have the origin say "public"'),
+  'set-cookie': overrule('set-cookie', 'The response sets a cookie.', 'Have the origin set none on this path'),
+  'vary-star': fixed(
+    'The origin said "Vary: *": no other request can have this response.',
+    'No setting overrules it. Have the origin name the headers that the response depends on.',
+  ),
+  'no-cache': overrule(
+    'no-cache',
+    'The origin marked the response "no-cache", so it is asked again for every request.',
+    'Have the origin give a max-age instead',
+  ),
+  'no-lifetime': noLifetime,
+  expired: (rule, known) => ({
+    ...noLifetime(rule, known),
+    cause: 'The response was stale when it came: max-age=0, an Expires in the past, or an Age beyond its lifetime.',
+    remedy: 'Replace the origin\'s lifetime with "ttl". "fallbackTtl" does not apply, since the origin gave one.',
+  }),
+  'ttl-zero': (rule, known) => ({
+    cause: "The rule's lifetime for this status is 0, which means do not store.",
+    remedy: 'Give it a longer one.',
+    setting: noLifetime(rule, known).setting,
+    warning: `It may be 0 because these responses are personal. ${SHARES}`,
+  }),
+  'event-stream': fixed('The response is an event stream, which is passed through.', 'There is nothing to cache.'),
+  'too-large': ({ settings }) => ({
+    cause: 'The body is larger than the cache\'s "maxEntrySize", or than a worker\'s share of its "memory".',
+    remedy: 'Raise the limits of the cache to more than the size of the body.',
+    setting: `"caches": { "${settings.cache}": { "maxEntrySize": "128MB", "memory": "1GB" } }`,
+  }),
+  'fill-budget': ({ settings }) => ({
+    cause:
+      'The bodies being fetched, assembled or sent at that moment already took all that the cache\'s "memory" allows.',
+    remedy: 'A later request stores it. If this is frequent, give the cache more memory.',
+    setting: `"caches": { "${settings.cache}": { "memory": "1GB" } }`,
+  }),
+  undecodable: fixed(
+    'The body is not valid in the coding that its Content-Encoding names.',
+    'Fix the origin: it may compress twice, or label a plain body as compressed.',
+  ),
+  incomplete: fixed(
+    'The body broke off before its end.',
+    "See the origin's log. If it only pauses for long, wait longer for it.",
+    { setting: '"origin": { "timeouts": { "betweenBytes": "5m" } }' },
+  ),
+  'redirect-loop': fixed(
+    'The origin redirected to the same URL, or to one with the same key. Most often it was told "http" while the visitor is on https already.',
+    'Name the address of the proxy that ends TLS, so that its X-Forwarded-Proto is believed.',
+    {
+      setting: '"trustedProxies": ["10.0.0.1"]',
+      warning: 'Whoever is on that list can claim any host, address or X-Forwarded-User. Name only your own proxies.',
+    },
+  ),
+  purged: fixed(
+    'A purge reached the URL while it was being fetched.',
+    'Nothing is needed: the next request stores it.',
+  ),
+  'stale-while-revalidate': fixed(
+    'The entry had expired, and was served at once while a new one was fetched.',
+    'To refresh busy entries before they expire, refresh ahead.',
+    { setting: '"refreshAhead": true' },
+  ),
+  'stale-if-error': fixed(
+    'The origin failed, and an expired entry stood in for it.',
+    "See the log for the failure. To show visitors the error instead, close the window; the origin's own stale-if-error wins over it.",
+    { setting: '"staleIfError": 0' },
+  ),
+  'max-stale': fixed(
+    'The entry had expired, and the request\'s "Cache-Control: max-stale" accepted it.',
+    "To prevent that, stop honouring the client's Cache-Control.",
+    { setting: '"clientControl": false' },
+  ),
+  'origin-error': fixed(
+    'The origin could not be reached, or its answer could not be read.',
+    'Check that it is running at the address in "origin". The log has the cause.',
+  ),
+  'origin-timeout': fixed('The origin did not answer in time.', 'Find out why it is slow, or wait longer for it.', {
+    setting: '"origin": { "timeouts": { "connect": "10s", "firstByte": "2m" } }',
+  }),
+  'fragment-error': fixed(
+    'A fragment of the page was not 2xx, or broke off, and so the page was a 502.',
+    'The log names the fragment. Mend it, or give its include an alt or onerror="continue".',
+  ),
+  'client-gone': fixed(
+    'The client left before there was an answer.',
+    'If many do, the origin is too slow for them. A stale window lets Larder answer at once.',
+  ),
+  loop: fixed('The request came back to this proxy.', 'Point "origin" at the backend, and not at Larder itself.'),
+  'bad-request': fixed(
+    'The request was malformed, such as by a second Host header.',
+    'Fix the client. The body of the response says what was wrong.',
+  ),
+  'internal-error': fixed('Larder failed while handling the request.', 'The log has the error. Please report it.'),
+  local: fixed('Larder answers this request itself, as it does PURGE and "OPTIONS *".', 'There is nothing to cache.'),
+}
+
+/** What a `detail` of `Cache-Status` means under this rule, and the setting that would change it. */
+export function adviceFor(reason: Reason, rule: Rule, known: Circumstances = {}): Advice {
+  return { reason, ...ADVISERS[reason](rule, known) }
+}

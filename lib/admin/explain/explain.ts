@@ -1,0 +1,224 @@
+import { describeRule } from '../../config/describe.js'
+import { canonicalHost } from '../../http/target.js'
+import { treatCookies } from '../../policy/cookies.js'
+import type { Lookup } from '../../policy/plan.js'
+import type { Reason } from '../../policy/reasons.js'
+import { freshnessOf, isServable } from '../../policy/reuse.js'
+import { VariantMatcher } from '../../policy/variant.js'
+import type { Entry } from '../../store/entry.js'
+import type { Cancellation } from '../../util/cancellation.js'
+import { Refusal } from '../api/problem.js'
+import { networkOrigin } from '../core.js'
+import { chooseSite, type Surroundings, type Wanted } from '../sites.js'
+import { readHeaderLines, readWanted, requestFor, urlOf } from '../synthetic-request.js'
+import type { Explanation, MissReason, RecentMiss } from '../types.js'
+import type { Worker } from '../worker.js'
+import { adviceFor, type Circumstances } from './advice.js'
+import { namesBorne } from './history.js'
+import { probeOrigin } from './probe.js'
+import { hostOf, type Match, matchOf, mergeMisses, ruleFor, type Survey } from './survey.js'
+
+type Finding = Pick<Explanation, 'verdict' | 'summary' | 'advice' | 'probe'>
+
+interface Inquiry {
+  worker: Worker
+  lookup: Lookup
+  surveys: readonly Survey[]
+  /** Those on the request's own host. */
+  misses: readonly RecentMiss[]
+  /** Whether the caller gave headers, and so asks about a request that nobody may have made. */
+  hypothetical: boolean
+  gone: Cancellation
+}
+
+/** An older miss may be from before the origin was fixed. */
+const TELLING_SECONDS = 600
+/** Reasons that the next request would most likely meet too. */
+const LASTING: ReadonlySet<MissReason> = new Set<Reason>([
+  ...(['cookie', 'authorization', 'status', 'no-store', 'private', 'set-cookie', 'vary-star', 'no-cache'] as const),
+  ...(['no-lifetime', 'expired', 'ttl-zero', 'event-stream', 'too-large', 'undecodable', 'redirect-loop'] as const),
+  'read-before-cache',
+])
+const WHOSE_WORD = { rule: 'the rule', origin: 'the origin', heuristic: 'the age of its Last-Modified' }
+
+/** What a GET of this URL would meet and why, and what real requests for it have met. */
+export async function explain(
+  worker: Worker,
+  query: URLSearchParams,
+  around: Surroundings,
+  gone: Cancellation,
+): Promise<Explanation> {
+  const { engine } = worker.core
+  const url = query.get('url')
+  if (!url) throw new Refusal(400, 'Say which URL to explain, as in /explain?url=/products/7.')
+  const given = readHeaderLines(query.getAll('header'))
+  const wanted = { ...readWanted(url), ...(given.has('host') && { host: given.get('host') }) }
+  const headers = [...given.with('host', undefined).lines]
+  const { synthetic, surveys } = await surveyLikeliestSite(worker, wanted, headers, around)
+
+  const request = requestFor(synthetic, engine.gateway)
+  const rule = ruleFor(request, engine, worker.history)
+  const plan = engine.plan(request, rule)
+  const recentMisses = mergeMisses(surveys)
+  const misses = recentMisses.filter((miss) => hostOf(miss.url) === canonicalHost(request.host))
+  let finding: Finding
+  if (plan.kind === 'pass') {
+    finding = passedOn({ request, rule }, plan.reason)
+  } else {
+    finding = await inquire({ worker, lookup: plan, surveys, misses, hypothetical: headers.length > 0, gone })
+  }
+  const index = engine.rules.rules.indexOf(rule)
+  return {
+    url: urlOf(request),
+    ...finding,
+    summary: finding.summary + noteOnVisitors(finding, misses) + noteOnFragments(misses),
+    rule: { name: rule.name, index: index === -1 ? null : index, settings: describeRule(rule.settings) },
+    key: plan.kind === 'lookup' ? describeKey(plan) : undefined,
+    entries: surveys.flatMap(({ entries }) => entries),
+    recentMisses,
+  }
+}
+
+/** A bare path is taken to be on the busiest site, unless only other sites have been asked for it. */
+async function surveyLikeliestSite(worker: Worker, wanted: Wanted, headers: string[], around: Surroundings) {
+  const everyHost = wanted.host === undefined
+  const surveyOf = async (address: Wanted) => {
+    const synthetic = { site: chooseSite(address, around).site, target: address.target, headers }
+    return { synthetic, surveys: await worker.askAll({ kind: 'survey', synthetic, everyHost }) }
+  }
+  const first = await surveyOf(wanted)
+  const known = [...first.surveys.flatMap(({ entries }) => entries), ...mergeMisses(first.surveys)].map(
+    ({ url }) => url,
+  )
+  const [elsewhere] = known
+  const host = canonicalHost(first.synthetic.site.host)
+  if (!everyHost || elsewhere === undefined || known.some((url) => hostOf(url) === host)) return first
+  const { scheme, host: otherHost } = readWanted(elsewhere)
+  return surveyOf({ scheme, host: otherHost, target: wanted.target })
+}
+
+async function inquire(inquiry: Inquiry): Promise<Finding> {
+  const { lookup, surveys } = inquiry
+  const { preconditioned } = lookup.request.headers.summary
+  if (preconditioned && lookup.hasAuthorization) return passedOn(lookup, 'precondition')
+  const matches = surveys.flatMap(({ match }) => match ?? [])
+  const isServed = (match: Match) => isServable(match.freshness)
+  const match = matches.find(isServed) ?? (await matchBelow(inquiry)) ?? matches[0]
+  if (match && isServed(match)) {
+    if (!match.meetsCondition) return passedOn(lookup, 'precondition')
+    const state = match.ttl > 0 ? `is fresh for ${match.ttl} s more` : 'has expired, but may still be served'
+    return { verdict: 'hit', summary: `This request hits: an entry in ${match.tier} ${state}.` }
+  }
+  if (match?.freshness === 'forbidden' && lookup.credentials !== 'none')
+    return uncacheable(lookup, lookup.credentials, {}, 'An entry is stored, but this request may not have it.')
+  const finding = fromHistory(inquiry, match) ?? (await fromOrigin(inquiry))
+  if (preconditioned) finding.summary += ' Unless a stored response meets its condition, the request is passed on.'
+  return finding
+}
+
+async function matchBelow({ worker, lookup }: Inquiry): Promise<Match | undefined> {
+  const { engine } = worker.core
+  const isFresh = (entry: Entry) => freshnessOf(entry.reuse, lookup, engine.now()) === 'fresh'
+  const found = await engine.cacheFor(lookup.rule).backing?.read(new VariantMatcher(lookup), isFresh)
+  return found && matchOf(found, lookup, engine.now())
+}
+
+function fromHistory({ lookup, misses, hypothetical }: Inquiry, match: Match | undefined): Finding | undefined {
+  const telling = misses.filter(
+    ({ method, secondsAgo, stored, reason }) =>
+      (method === 'GET' || method === 'HEAD') && secondsAgo <= TELLING_SECONDS && (stored || LASTING.has(reason)),
+  )
+  const alike = telling.find(({ reason, cookies, credentials }) => {
+    // Of many cookies only the first names are kept, and the one that mattered may not be among them.
+    if (reason === 'cookie' && lookup.cookies.role !== 'credential') return false
+    const { role } = treatCookies(cookies.map((name) => `${name}=`).join('; '), lookup.rule)
+    return role === lookup.cookies.role && credentials.length > 0 === lookup.hasAuthorization
+  })
+  if (alike?.advice) {
+    const lead = `A request like this one was not cached ${alike.secondsAgo} s ago.`
+    return uncacheable(lookup, alike.advice.reason, { status: alike.status }, lead)
+  }
+  if (alike) {
+    const state = !match
+      ? 'no entry suits it: the last was purged, evicted or dropped, or is for other request headers'
+      : match.freshness === 'declined'
+        ? 'its Cache-Control asks for a fresher entry'
+        : 'the entry has expired'
+    return { verdict: 'miss', summary: `This request misses, since ${state}. The origin's last answer was stored.` }
+  }
+  const [other] = telling
+  if (hypothetical || other === undefined) return undefined
+  const summary = 'Only requests with cookies or credentials have asked for this lately.'
+  return {
+    verdict: 'unknown',
+    summary: `${summary} ${other.advice?.cause ?? 'Their answers were stored.'}`,
+    advice: other.advice,
+  }
+}
+
+async function fromOrigin({ worker: { core }, lookup, gone }: Inquiry): Promise<Finding> {
+  const { request, rule } = lookup
+  const origin = networkOrigin(core, rule)
+  if (origin === undefined) {
+    const summary = 'Nothing is stored, no recent request tells why, and there is no "origin" to ask. Request it once.'
+    return { verdict: 'unknown', summary }
+  }
+  const { services } = core.engine
+  const context = { request, rule, cache: core.engine.cacheFor(rule), origin, client: { gone }, services }
+  const { probe, reason } = await probeOrigin(context, lookup)
+  if (reason !== undefined) {
+    const lead = probe.error
+      ? 'The origin was asked just now.'
+      : `Asked just now, the origin gave a ${probe.status} that is not cached.`
+    const response = { status: probe.status, setCookie: probe.headers['set-cookie'] }
+    return { ...uncacheable(lookup, reason, response, lead), ...(probe.error && { verdict: 'unknown' }), probe }
+  }
+  const lifetime = `for ${probe.ttl} s, going by ${WHOSE_WORD[probe.ttlSource ?? 'origin']}`
+  return {
+    verdict: 'miss',
+    summary: `This request misses, and the origin's ${probe.status} would be stored ${lifetime}.`,
+    probe,
+  }
+}
+
+function passedOn({ request, rule }: Pick<Lookup, 'request' | 'rule'>, reason: Reason): Finding {
+  const advice = adviceFor(reason, rule, namesBorne(request, rule))
+  return { verdict: 'bypass', summary: `This request goes past the cache. ${advice.cause}`, advice }
+}
+
+function uncacheable({ request, rule }: Lookup, reason: Reason, response: Circumstances, lead: string): Finding {
+  const advice = adviceFor(reason, rule, { ...response, ...namesBorne(request, rule) })
+  return { verdict: 'uncacheable', summary: `${lead} ${advice.cause}`, advice }
+}
+
+/** The command sends no cookies, so its own good fortune can hide that every browser misses. */
+function noteOnVisitors({ verdict }: Finding, misses: readonly RecentMiss[]): string {
+  const miss = misses.find(
+    ({ reason, cookies, credentials }) => LASTING.has(reason) && cookies.length + credentials.length > 0,
+  )
+  if ((verdict !== 'hit' && verdict !== 'miss') || miss?.advice === undefined) return ''
+  return ` But a real request ${miss.secondsAgo} s ago was not cached. ${miss.advice.cause}`
+}
+
+/** All else is about the shell, which may hit while its page fails. */
+function noteOnFragments(misses: readonly RecentMiss[]): string {
+  const miss = misses.find(({ reason, secondsAgo }) => reason === 'fragment-error' && secondsAgo <= TELLING_SECONDS)
+  return miss?.advice
+    ? ` A real request failed ${miss.secondsAgo} s ago. ${miss.advice.cause} ${miss.advice.remedy}`
+    : ''
+}
+
+/** The real key holds the values of cookies and credentials, and so may what a `key` function gives. */
+function describeKey({ request, rule, query, cookies, customKey }: Lookup): string {
+  const { received, hop } = request.headers
+  const keyedCookies = namesBorne(request, rule).cookies.filter((name) => !cookies.stripped.includes(name))
+  return [
+    customKey === undefined
+      ? urlOf({ ...request, target: query.target })
+      : `${request.scheme}://${request.host} + key()`,
+    ...(received.has('origin') ? ['an Origin header'] : []),
+    ...(hop.route === '' ? [] : ["the proxy's Host and X-Forwarded-* headers"]),
+    ...(cookies.role === 'keyed' ? keyedCookies.map((name) => `cookie ${name}`) : []),
+    ...rule.settings.keyHeaders.map((name) => `header ${name}`),
+  ].join(' + ')
+}

@@ -1,0 +1,161 @@
+import type { Engine } from '../../engine/engine.js'
+import { safeCookieNames } from '../../http/cookie.js'
+import { canonicalHost, canonicalTarget } from '../../http/target.js'
+import { credentialsBorne } from '../../policy/plan.js'
+import { treatQuery } from '../../policy/query.js'
+import { type Forward, formatCacheStatus, type Outcome } from '../../policy/reasons.js'
+import type { Request } from '../../policy/request.js'
+import type { Rule } from '../../policy/rule.js'
+import { ownText } from '../../util/own-copy.js'
+import { RecentMap } from '../../util/recent-map.js'
+import { Sites } from '../sites.js'
+import { isSynthetic } from '../synthetic-request.js'
+import type { RecentMiss } from '../types.js'
+import { adviceFor } from './advice.js'
+
+/** Requests for one URL that missed alike. It keeps no reference to a request, and so none of its values. */
+interface Run {
+  scheme: string
+  host: string
+  method: string
+  rule: Rule
+  status: number
+  outcome: Outcome
+  /** Names, each followed by a ";". */
+  cookies: string
+  credentials: string
+  count: number
+  at: number
+}
+
+const RUNS_PER_URL = 6
+const LONGEST_NAMES = 400
+/** The most that the runs of one URL can take. With the total, it makes for the last 1,000 to 2,000 URLs. */
+const BYTES_PER_URL = 8 * 1024
+const BYTES_IN_ALL = 16 * 1024 * 1024
+
+/** The names of a request's cookies, and of its headers that count as `Authorization`. */
+export function namesBorne(request: Request, rule: Rule): Record<'cookies' | 'credentials', readonly string[]> {
+  return {
+    cookies: safeCookieNames(request.headers.received.get('cookie')),
+    credentials: credentialsBorne(request, rule),
+  }
+}
+
+function packed(names: readonly string[]): string {
+  if (names.length === 0) return ''
+  const text = `${names.join(';')};`
+  return text.slice(0, text.lastIndexOf(';', LONGEST_NAMES) + 1)
+}
+
+const unpacked = (names: string) => [...new Set(names.split(';').slice(0, -1))]
+
+/** Why this worker's recent real requests missed, by URL. */
+export class MissHistory {
+  readonly sites = new Sites()
+  readonly #engine: Engine
+  readonly #byTarget = new RecentMap<Run[]>(BYTES_IN_ALL)
+  readonly #promised = new WeakMap<Request, Run>()
+  readonly #unsubscribe: (() => void)[]
+
+  constructor(engine: Engine) {
+    this.#engine = engine
+    this.#unsubscribe = [
+      engine.events.on('answer', ({ request, rule, status, outcome }) => {
+        if (outcome.forward === undefined || isSynthetic(request)) return
+        if (status < 400) this.sites.note(request, outcome.stored === true)
+        this.#note(request, rule, status, outcome)
+      }),
+      engine.events.on('abandon', ({ request, rule, outcome }) => this.#correct(request, rule, outcome)),
+    ]
+  }
+
+  /** The latest first, on every host. Misses under a rule that has changed since say nothing of today's. */
+  recall(target: string, rule: Rule): RecentMiss[] {
+    const now = this.#engine.now()
+    return this.#current(target, rule).map(({ scheme, host, method, status, outcome, count, at, ...run }) => {
+      const names = { cookies: unpacked(run.cookies), credentials: unpacked(run.credentials) }
+      return {
+        url: host === '' ? target : `${scheme}://${host}${target}`,
+        method,
+        status,
+        reason: outcome.detail ?? (outcome.forward as Forward),
+        cacheStatus: formatCacheStatus(outcome),
+        stored: outcome.stored === true,
+        count,
+        secondsAgo: Math.floor((now - at) / 1000),
+        ...names,
+        advice: outcome.detail && adviceFor(outcome.detail, run.rule, { status, ...names }),
+      }
+    })
+  }
+
+  /** The rule given to `middleware()` that last served this URL, if one did. The config cannot tell. */
+  ruleInPlace(host: string, target: string, configured: Rule): Rule | undefined {
+    const onHost = (run: Run) => canonicalHost(run.host) === canonicalHost(host)
+    return this.#current(target, configured).find((run) => run.rule.scope !== '' && onHost(run))?.rule
+  }
+
+  close(): void {
+    for (const unsubscribe of this.#unsubscribe) unsubscribe()
+  }
+
+  #current(target: string, rule: Rule): Run[] {
+    const runs = (this.#byTarget.get(keyOf(target, rule)) ?? []).filter(({ count }) => count > 0)
+    const { rules } = this.#engine
+    return runs.filter(
+      (run) => run.rule.scope !== '' || run.rule.fingerprint === rules.match(run.host, target).fingerprint,
+    )
+  }
+
+  #note(request: Request, rule: Rule, status: number, outcome: Outcome): void {
+    const { scheme, host, method } = request
+    const key = keyOf(request.target, rule)
+    const runs = this.#byTarget.get(key) ?? []
+    const names = namesBorne(request, rule)
+    const cookies = packed(names.cookies)
+    const credentials = packed(names.credentials)
+    const alike = runs.findIndex(
+      (run) =>
+        run.outcome.detail === outcome.detail &&
+        run.outcome.forward === outcome.forward &&
+        run.status === status &&
+        run.rule === rule &&
+        run.method === method &&
+        run.host === host &&
+        run.scheme === scheme &&
+        run.cookies === cookies &&
+        run.credentials === credentials,
+    )
+    const run = (alike === -1 ? undefined : runs.splice(alike, 1)[0]) ?? {
+      scheme,
+      host: ownText(host),
+      method,
+      rule,
+      status,
+      outcome,
+      cookies: ownText(cookies),
+      credentials: ownText(credentials),
+      count: 0,
+      at: 0,
+    }
+    if (outcome.stored) this.#promised.set(request, run)
+    run.count++
+    run.outcome = outcome
+    run.at = this.#engine.now()
+    if (runs.unshift(run) > RUNS_PER_URL) runs.pop()
+    this.#byTarget.set(ownText(key), runs, BYTES_PER_URL)
+  }
+
+  /** The request's headers said "stored", and its body then proved otherwise. */
+  #correct(request: Request, rule: Rule, outcome: Outcome): void {
+    const promised = this.#promised.get(request)
+    if (promised === undefined) return
+    promised.count--
+    this.#note(request, rule, promised.status, outcome)
+  }
+}
+
+function keyOf(target: string, rule: Rule): string {
+  return canonicalTarget(treatQuery(target, rule).target)
+}

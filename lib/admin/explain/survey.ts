@@ -1,0 +1,91 @@
+import { chooseCoding } from '../../engine/body/codings.js'
+import { withCoding } from '../../engine/deliver/deliver.js'
+import type { Engine } from '../../engine/engine.js'
+import { suitsPrecondition } from '../../engine/miss/precondition.js'
+import { canonicalHost, canonicalTarget } from '../../http/target.js'
+import type { Lookup } from '../../policy/plan.js'
+import { treatQuery } from '../../policy/query.js'
+import type { Request } from '../../policy/request.js'
+import { type Freshness, freshnessOf, secondsLeft } from '../../policy/reuse.js'
+import type { Rule } from '../../policy/rule.js'
+import { VariantMatcher } from '../../policy/variant.js'
+import type { Found } from '../../store/backing.js'
+import { firstSlots, summariseEntry } from '../stats/entries.js'
+import { requestFor, type SyntheticRequest } from '../synthetic-request.js'
+import type { Explanation, RecentMiss } from '../types.js'
+import type { MissHistory } from './history.js'
+
+export interface SurveyQuestion {
+  kind: 'survey'
+  synthetic: SyntheticRequest
+  everyHost: boolean
+}
+
+/** How the entry that suits a request stands for it. */
+export interface Match {
+  freshness: Freshness
+  ttl: number
+  tier: string
+  /** False if the request has an `If-Match` or `If-Unmodified-Since` that the entry does not meet. */
+  meetsCondition: boolean
+}
+
+/** What one worker knows of a URL. */
+export interface Survey {
+  entries: Explanation['entries']
+  match: Match | undefined
+  misses: RecentMiss[]
+}
+
+const MOST_ENTRIES = 64
+
+export function ruleFor({ host, target }: Request, engine: Engine, history: MissHistory): Rule {
+  const configured = engine.rules.match(host, target)
+  return history.ruleInPlace(host, target, configured) ?? configured
+}
+
+export const hostOf = (url: string): string => canonicalHost(/^https?:\/\/([^/]*)/.exec(url)?.[1] ?? '')
+
+/** Looks, and leaves no trace: no entry counts as used. */
+export async function survey(engine: Engine, history: MissHistory, question: SurveyQuestion): Promise<Survey> {
+  const request = requestFor(question.synthetic, engine.gateway)
+  const rule = ruleFor(request, engine, history)
+  const cache = engine.cacheFor(rule)
+  const host = question.everyHost ? undefined : canonicalHost(request.host)
+  const target = canonicalTarget(treatQuery(request.target, rule).target)
+  const slots = await firstSlots(cache.memory.select({ kind: 'url', host, target }), MOST_ENTRIES)
+
+  const now = engine.now()
+  const plan = engine.plan(request, rule)
+  const suited = plan.kind === 'lookup' ? cache.memory.find(new VariantMatcher(plan), now) : undefined
+  return {
+    entries: [...new Set(suited ? [suited, ...slots] : slots)].map((slot) => ({
+      ...summariseEntry(slot, cache.name, now),
+      matches: slot === suited,
+    })),
+    match: plan.kind === 'lookup' && suited ? matchOf({ entry: suited.entry, tier: 'memory' }, plan, now) : undefined,
+    misses: history.recall(request.target, rule).filter(({ url }) => host === undefined || hostOf(url) === host),
+  }
+}
+
+export function matchOf({ entry, tier }: Found, lookup: Lookup, now: number): Match {
+  const { request } = lookup
+  const headers = withCoding(entry.headers, entry, chooseCoding(entry.body, request.headers.summary.accepted))
+  return {
+    freshness: freshnessOf(entry.reuse, lookup, now),
+    ttl: secondsLeft(entry.reuse, lookup.credentials, now),
+    tier,
+    meetsCondition: suitsPrecondition(request, { status: entry.status, headers }, now),
+  }
+}
+
+/** The misses of all workers, with those that are alike as one, the latest first. */
+export function mergeMisses(surveys: readonly Survey[]): RecentMiss[] {
+  const merged = new Map<string, RecentMiss>()
+  for (const miss of surveys.flatMap(({ misses }) => misses).sort((a, b) => a.secondsAgo - b.secondsAgo)) {
+    const kind = JSON.stringify([miss.url, miss.method, miss.status, miss.reason, miss.cookies, miss.credentials])
+    const later = merged.get(kind)
+    merged.set(kind, later ? { ...later, count: later.count + miss.count } : miss)
+  }
+  return [...merged.values()]
+}

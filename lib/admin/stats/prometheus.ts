@@ -1,0 +1,79 @@
+import { LATENCY_BUCKETS } from '../../engine/services/metrics.js'
+import { type AdminResponse, answerWith } from '../api/problem.js'
+import type { TierStats } from '../types.js'
+import { type Counters, countersByRule, type Snapshot, sum, summarise } from './stats.js'
+
+interface Sample {
+  labels: Record<string, string>
+  value: number
+  metricName?: string
+}
+
+const LATENCY = 'larder_origin_latency_seconds'
+
+function metric(name: string, help: string, values: Sample[]) {
+  const type = name === LATENCY ? 'histogram' : name.endsWith('_total') ? 'counter' : 'gauge'
+  return { name, help, type, values, aggregator: 'first' }
+}
+
+function latencySamples({ rule, cache, originLatency, originSeconds }: Counters): Sample[] {
+  const buckets = [...LATENCY_BUCKETS, '+Inf'].map((bound, at) => ({
+    metricName: `${LATENCY}_bucket`,
+    labels: { rule, cache, le: String(bound) },
+    value: sum(originLatency.slice(0, at + 1)),
+  }))
+  return [
+    ...buckets,
+    { metricName: `${LATENCY}_sum`, labels: { rule, cache }, value: originSeconds },
+    { metricName: `${LATENCY}_count`, labels: { rule, cache }, value: sum(originLatency) },
+  ]
+}
+
+/** The figures of all workers as Prometheus text. Counting is the engine's, so that a hit pays for no label lookup. */
+export async function renderMetrics(snapshots: readonly Snapshot[]): Promise<AdminResponse> {
+  const rules = countersByRule(snapshots)
+  const { caches, workers, uptime } = summarise(snapshots)
+  const byRule = (read: (each: Counters) => number) =>
+    rules.map((each) => ({ labels: { rule: each.rule, cache: each.cache }, value: read(each) }))
+  const byRuleAnd = (label: string, read: (each: Counters) => Partial<Record<string, number>>) =>
+    rules.flatMap((each) =>
+      Object.entries(read(each)).map(([name, value = 0]) => ({
+        labels: { rule: each.rule, cache: each.cache, [label]: name },
+        value,
+      })),
+    )
+  const byTier = (figure: Exclude<keyof TierStats, 'name'>) =>
+    caches.flatMap(({ name: cache, tiers }) =>
+      tiers
+        .filter((tier) => tier[figure] !== undefined)
+        .map((tier) => ({ labels: { cache, tier: tier.name }, value: Number(tier[figure]) })),
+    )
+
+  const hits = byRuleAnd('tier', (each) => each.hitsByTier)
+  const misses = byRuleAnd('reason', (each) => each.missesByReason)
+  const stale = byRule((each) => each.stale)
+  const collapsed = byRule((each) => each.collapsed)
+  const saved = byRule((each) => each.bytesSaved)
+  const originErrors = byRule((each) => each.originErrors)
+  const metrics = [
+    metric('larder_hits_total', 'Answers from the cache that waited for no origin.', hits),
+    metric('larder_misses_total', 'All other answers, by the detail or fwd of their Cache-Status.', misses),
+    metric('larder_stale_responses_total', 'Hits and misses that were answered with a stale entry.', stale),
+    metric('larder_collapsed_requests_total', 'Misses that shared the fetch of another request.', collapsed),
+    metric('larder_saved_bytes_total', 'Bytes of body that the origin did not have to send.', saved),
+    metric('larder_origin_errors_total', 'Origin requests that got no response.', originErrors),
+    metric(LATENCY, 'Time until the headers of an origin response.', rules.flatMap(latencySamples)),
+    metric('larder_tier_entries', 'Entries held.', byTier('entries')),
+    metric('larder_tier_size_bytes', 'Bytes held.', byTier('bytes')),
+    metric('larder_tier_limit_bytes', 'Bytes that may be held.', byTier('maxBytes')),
+    metric('larder_tier_evictions_total', 'Entries dropped for want of room.', byTier('evictions')),
+    metric('larder_tier_errors_total', 'Calls to the tier that failed or timed out.', byTier('errors')),
+    metric('larder_tier_available', '0 while the tier is failing, and otherwise 1.', byTier('available')),
+    metric('larder_workers', 'Workers that these figures come from.', [{ labels: {}, value: workers }]),
+    metric('larder_uptime_seconds', 'Time since the oldest worker started.', [{ labels: {}, value: uptime }]),
+  ]
+  // Loaded at the first scrape, which many processes never get.
+  const { AggregatorRegistry } = await import('prom-client')
+  const registry = AggregatorRegistry.aggregate([metrics])
+  return answerWith(registry.contentType, await registry.metrics())
+}

@@ -1,0 +1,122 @@
+import type { Engine } from '../../engine/engine.js'
+import { LATENCY_BUCKETS, type RuleMetrics } from '../../engine/services/metrics.js'
+import type { TierUsage } from '../../store/backing.js'
+import type { CacheStats, Stats, TierStats, Traffic } from '../types.js'
+
+export type Counters = Omit<RuleMetrics, 'countReply' | 'countOriginResponse'>
+
+/** The figures of one worker, as plain JSON. */
+export interface Snapshot {
+  uptime: number
+  rules: Counters[]
+  caches: { name: string; tiers: Record<string, TierUsage> }[]
+}
+
+export const sum = (numbers: readonly number[]): number => numbers.reduce((total, each) => total + each, 0)
+
+export function takeSnapshot(engine: Engine, uptime: number): Snapshot {
+  const caches = [...engine.caches.values()].map((cache) => ({ name: cache.name, tiers: cache.usage() }))
+  return { uptime, rules: engine.metrics.all(), caches }
+}
+
+function groupBy<Item>(items: readonly Item[], keyOf: (item: Item) => string): Map<string, [Item, ...Item[]]> {
+  const groups = new Map<string, [Item, ...Item[]]>()
+  for (const item of items) {
+    const group = groups.get(keyOf(item))
+    if (group) group.push(item)
+    else groups.set(keyOf(item), [item])
+  }
+  return groups
+}
+
+function sumByName(records: readonly Partial<Record<string, number>>[]): Record<string, number> {
+  const totals: Record<string, number> = {}
+  for (const [name, count = 0] of records.flatMap((record) => Object.entries(record)))
+    totals[name] = (totals[name] ?? 0) + count
+  return totals
+}
+
+function add(all: readonly Counters[]): Omit<Counters, 'rule' | 'cache'> {
+  const total = (read: (each: Counters) => number) => sum(all.map(read))
+  return {
+    hitsByTier: sumByName(all.map((each) => each.hitsByTier)),
+    missesByReason: sumByName(all.map((each) => each.missesByReason)),
+    stale: total((each) => each.stale),
+    collapsed: total((each) => each.collapsed),
+    bytesSaved: total((each) => each.bytesSaved),
+    originErrors: total((each) => each.originErrors),
+    originSeconds: total((each) => each.originSeconds),
+    originLatency: [...LATENCY_BUCKETS, Infinity].map((_bound, at) => total((each) => each.originLatency[at] ?? 0)),
+  }
+}
+
+/** The counters of each rule, summed over workers. */
+export function countersByRule(snapshots: readonly Snapshot[]): Counters[] {
+  const all = snapshots.flatMap(({ rules }) => rules)
+  const groups = groupBy(all, ({ rule, cache }) => `${cache} ${rule}`)
+  return [...groups.values()].map((group) => ({ rule: group[0].rule, cache: group[0].cache, ...add(group) }))
+}
+
+function trafficOf(all: readonly Counters[]): Traffic {
+  const { hitsByTier, originLatency, ...counts } = add(all)
+  const hits = sum(Object.values(hitsByTier))
+  const misses = sum(Object.values(counts.missesByReason))
+  const requests = hits + misses
+  const hitRatio = requests === 0 ? 0 : hits / requests
+  return { requests, hits, misses, hitRatio, ...counts, originResponses: sum(originLatency) }
+}
+
+/** Each worker has memory of its own. The other tiers are shared, and every worker reports the whole of them. */
+function tierOf(name: string, usages: readonly TierUsage[], hits: number): TierStats {
+  const held = name === 'memory' ? sum : (numbers: number[]) => Math.max(...numbers)
+  const combine = (figure: Exclude<keyof TierUsage, 'available'>, how: (numbers: number[]) => number) => {
+    const known = usages.flatMap((usage) => usage[figure] ?? []).filter(Number.isFinite)
+    return known.length === 0 ? undefined : how(known)
+  }
+  return {
+    name,
+    hits,
+    available: usages.every(({ available }) => available !== false),
+    entries: combine('entries', held),
+    bytes: combine('bytes', held),
+    maxBytes: combine('limit', held),
+    evictions: combine('evictions', sum),
+    errors: combine('errors', sum),
+  }
+}
+
+function cacheStats(snapshots: readonly Snapshot[], rules: readonly Counters[]): CacheStats[] {
+  const caches = groupBy(
+    snapshots.flatMap((snapshot) => snapshot.caches),
+    ({ name }) => name,
+  )
+  return [...caches].map(([name, workers]) => {
+    const own = rules.filter(({ cache }) => cache === name)
+    const { hitsByTier } = add(own)
+    const tiers = [...new Set(workers.flatMap((worker) => Object.keys(worker.tiers)))].map((tier) => {
+      const usages = workers.flatMap((worker) => worker.tiers[tier] ?? [])
+      return tierOf(tier, usages, hitsByTier[tier] ?? 0)
+    })
+    return { name, ...trafficOf(own), tiers }
+  })
+}
+
+export function summarise(snapshots: readonly Snapshot[]): Stats {
+  const rules = countersByRule(snapshots)
+  const caches = cacheStats(snapshots, rules)
+  const memory = caches.flatMap(({ tiers }) => tiers.filter(({ name }) => name === 'memory'))
+  return {
+    ...trafficOf(rules),
+    entries: sum(memory.map(({ entries = 0 }) => entries)),
+    bytes: sum(memory.map(({ bytes = 0 }) => bytes)),
+    evictions: sum(memory.map(({ evictions = 0 }) => evictions)),
+    uptime: Math.max(...snapshots.map(({ uptime }) => uptime)),
+    // The counters of workers that have died come as one more snapshot, with no caches.
+    workers: snapshots.filter((snapshot) => snapshot.caches.length > 0).length,
+    originLatency: add(rules).originLatency.map((count, at) => ({ upToSeconds: LATENCY_BUCKETS[at] ?? null, count })),
+    rules: rules
+      .map((each) => ({ name: each.rule, cache: each.cache, ...trafficOf([each]) }))
+      .sort((a, b) => b.requests - a.requests),
+    caches,
+  }
+}

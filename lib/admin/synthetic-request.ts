@@ -1,0 +1,78 @@
+import { LarderError } from '../config/error.js'
+import { AddressList } from '../http/address.js'
+import { Fields } from '../http/fields.js'
+import { toWireText } from '../http/percent.js'
+import { isAuthority, pathOf, queryOf, splitAbsoluteUrl } from '../http/target.js'
+import type { Hop } from '../policy/forwarding.js'
+import { type Gateway, isRejection, type Request, readRequest } from '../policy/request.js'
+import type { Site, Wanted } from './sites.js'
+
+/** A GET that the admin API makes as a visitor would. It is plain JSON, so that every worker can make the same one. */
+export interface SyntheticRequest {
+  site: Site
+  target: string
+  /** Name, value, name, value. */
+  headers: string[]
+}
+
+const LONGEST_URL = 64 * 1024
+const SELF = '127.0.0.1'
+const TRUSTING_SELF = new AddressList([SELF])
+const USUAL_HEADERS = { Accept: '*/*', 'Accept-Encoding': 'gzip', 'User-Agent': 'Larder' }
+const ownHops = new WeakSet<Hop>()
+
+/** Whether the admin API made this request, or the page that includes it. */
+export const isSynthetic = (request: Request): boolean => ownHops.has(request.headers.hop)
+
+const usage = (message: string) => new LarderError('usage', message)
+const escaped = (text: string) => Buffer.from(text).toString('hex').toUpperCase().replace(/../g, '%$&')
+
+/** Reads a path or a full URL, and spells it as a browser would send it, since the key is the target as sent. */
+export function readWanted(text: string): Wanted {
+  if (text.length > LONGEST_URL) throw usage('The URL is over the limit of 64KB.')
+  const url = text.trim().split('#', 1)[0] ?? ''
+  if (url.startsWith('/')) return { target: asBrowsersSend(url) }
+  const parts = splitAbsoluteUrl(url)
+  const site = `${parts?.scheme}://${parts?.host}`
+  if (parts === undefined || !URL.canParse(site) || !isAuthority(new URL(site).host))
+    throw usage(`${JSON.stringify(text)} is neither a path that starts with "/" nor an http or https URL.`)
+  return { scheme: parts.scheme, host: new URL(site).host, target: asBrowsersSend(parts.target) }
+}
+
+/** The percent-encode sets of the URL Standard §1.3. `new URL` would also resolve dot segments, and so hide them. */
+function asBrowsersSend(target: string): string {
+  const path = pathOf(target).replace(/[^!-~]+|["<>`{}]/g, escaped)
+  const query = queryOf(target)?.replace(/[^!-~]+|["<>']/g, escaped)
+  return query === undefined ? path : `${path}?${query}`
+}
+
+/** Reads `Name: value` lines. An error never repeats one, since it may hold a secret. */
+export function readHeaderLines(lines: readonly string[]): Fields {
+  return new Fields(
+    lines.flatMap((line, at) => {
+      const [, name, value] = /^\s*([\w!#$%&'*+.^`|~-]+):((?:\t|\P{Cc})*)$/u.exec(line) ?? []
+      if (name === undefined || value === undefined)
+        throw usage(`Header ${at + 1} must be one line in the form "Name: value".`)
+      if (/^(?:content-length|transfer-encoding)$/i.test(name))
+        throw usage(`${name} cannot be given: the request has no body.`)
+      return [name, toWireText(value.trim())]
+    }),
+  )
+}
+
+/** The request, read as the listener reads a visitor's, so that both get the same key. */
+export function requestFor({ site, target, headers }: SyntheticRequest, gateway: Gateway): Request {
+  const given = new Fields(headers)
+  const route = site.relayedWith.length > 0 ? [...site.relayedWith, 'X-Forwarded-Host', site.host] : ['Host', site.host]
+  const assumed = new Fields([...route, ...Object.entries(USUAL_HEADERS).flat()]).without(new Set(given.names))
+  const request = readRequest(
+    { method: 'GET', target, headers: assumed.plus(headers).lines, peer: SELF, secure: site.scheme === 'https' },
+    gateway.trustedProxies.empty ? gateway : { ...gateway, trustedProxies: TRUSTING_SELF },
+  )
+  if (isRejection(request)) throw usage(request.message)
+  ownHops.add(request.headers.hop)
+  return request
+}
+
+export const urlOf = ({ scheme, host, target }: Request): string =>
+  host === '' ? target : `${scheme}://${host}${target}`

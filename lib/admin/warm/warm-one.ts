@@ -1,0 +1,99 @@
+import type { Readable } from 'node:stream'
+import type { Engine } from '../../engine/engine.js'
+import type { Reply } from '../../engine/reply.js'
+import { discard } from '../../http/message.js'
+import type { Lookup } from '../../policy/plan.js'
+import type { Reason } from '../../policy/reasons.js'
+import { VariantMatcher } from '../../policy/variant.js'
+import type { Cancellation } from '../../util/cancellation.js'
+import { type AdminCore, networkOrigin } from '../core.js'
+import { adviceFor } from '../explain/advice.js'
+import { requestFor, type SyntheticRequest, urlOf } from '../synthetic-request.js'
+import type { WarmResult } from '../types.js'
+
+export type Warmed = Omit<WarmResult, 'url'>
+
+/** How long a complete body may take to be packed and stored. No event tells of one that a purge has overtaken. */
+const PACKING_MS = 10_000
+/** Anonymous visitors send none of these, as a warm-up does. */
+const HARMLESS_IN_VARY = new Set(['cookie', 'authorization', 'origin'])
+
+/** Gets one URL through this worker's cache, and resolves once it is stored or is known not to be. */
+export async function warmOne(core: AdminCore, synthetic: SyntheticRequest, gone: Cancellation): Promise<Warmed> {
+  const { engine } = core
+  const request = requestFor(synthetic, engine.gateway)
+  const warmedAs = urlOf(request)
+  const rule = engine.rules.match(request.host, request.target)
+  const plan = engine.plan(request, rule)
+  const refusal = (reason: Reason, status?: number) => ({ reason, message: adviceFor(reason, rule, { status }).cause })
+  if (plan.kind === 'pass') return { outcome: 'not-stored', warmedAs, ...refusal(plan.reason) }
+  if (networkOrigin(core, rule) === undefined)
+    return {
+      outcome: 'failed',
+      warmedAs,
+      message: 'There is no "origin" to ask. Send the app a request for it instead.',
+    }
+
+  const watch = watchFill(engine, plan, gone)
+  try {
+    const reply = await engine.respond(request, { client: { gone }, originFor: (each) => core.originFor(each) })
+    const { status, outcome, body } = reply
+    const isArriving = outcome.stored && outcome.detail === undefined && !Buffer.isBuffer(body)
+    const reason = isArriving ? await watch.drain(body) : outcome.detail
+    discard(body)
+    const result = { outcome: outcomeOf(reply, reason), warmedAs, status }
+    return reason ? { ...result, ...refusal(reason, status) } : { ...result, message: noteOnVary(engine, plan) }
+  } finally {
+    watch.stop()
+  }
+}
+
+function outcomeOf({ status, outcome }: Reply, reason: Reason | undefined): Warmed['outcome'] {
+  if (status >= 500 || reason === 'stale-if-error' || reason === 'incomplete') return 'failed'
+  if (outcome.forward === undefined) return 'fresh'
+  return reason === undefined ? 'stored' : 'not-stored'
+}
+
+function noteOnVary(engine: Engine, lookup: Lookup): string | undefined {
+  const vary = engine.cacheFor(lookup.rule).memory.varyOf(new VariantMatcher(lookup)) ?? []
+  const names = [...new Set([...lookup.rule.settings.keyHeaders, ...vary])].filter(
+    (name) => !HARMLESS_IN_VARY.has(name),
+  )
+  return names.length === 0
+    ? undefined
+    : `The entry depends on ${names.join(', ')}, so most browsers will need another.`
+}
+
+/** A response that streams says "stored" ahead of time. This learns whether it came true. */
+function watchFill({ events }: Engine, lookup: Lookup, gone: Cancellation) {
+  const matcher = new VariantMatcher(lookup)
+  let settle: (reason: Reason | undefined) => void = () => {}
+  const settled = new Promise<Reason | undefined>((resolve) => {
+    settle = resolve
+  })
+  const giveUp = () => settle('incomplete')
+  const subscriptions = [
+    events.on('store', ({ entry }) => entry.key === lookup.key && matcher.matches(entry) && settle(undefined)),
+    events.on('abandon', ({ request, outcome }) => {
+      if (request.host === lookup.request.host && request.target === lookup.request.target) settle(outcome.detail)
+    }),
+  ]
+  gone.onCancel(giveUp)
+  let timer: NodeJS.Timeout | undefined
+  let stopped = false
+  return {
+    drain(body: Readable): Promise<Reason | undefined> {
+      body.on('error', giveUp).resume()
+      body.once('end', () => {
+        if (!stopped) timer = setTimeout(settle, PACKING_MS, 'purged')
+      })
+      return settled
+    },
+    stop(): void {
+      stopped = true
+      clearTimeout(timer)
+      gone.off(giveUp)
+      for (const unsubscribe of subscriptions) unsubscribe()
+    },
+  }
+}

@@ -1,0 +1,80 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import { LarderError } from '../../config/error.js'
+import type { Cancellation } from '../../util/cancellation.js'
+import { Refusal } from '../api/problem.js'
+import { chooseSite, type Surroundings } from '../sites.js'
+import { readWanted } from '../synthetic-request.js'
+import type { WarmReport, WarmResult } from '../types.js'
+import type { Worker } from '../worker.js'
+import { type Warmed, warmOne } from './warm-one.js'
+
+const AT_ONCE = 4
+const MOST_URLS = 10_000
+
+export function readWarmRequest(input: unknown): string[] {
+  const { urls, ...rest } = (input ?? {}) as { urls?: unknown }
+  if (!Array.isArray(urls) || !urls.every((url) => typeof url === 'string') || Object.keys(rest).length > 0)
+    throw new Refusal(400, 'A warm-up is an object with just "urls", a list of strings, such as {"urls": ["/a"]}.')
+  if (urls.length > MOST_URLS) throw new Refusal(413, 'The limit is 10,000 URLs. Send them in several requests.')
+  return urls
+}
+
+/** Fills the cache with these URLs, a few at a time, until they are done or the caller leaves. */
+export async function warm(
+  worker: Worker,
+  urls: readonly string[],
+  around: Surroundings,
+  gone: Cancellation,
+): Promise<WarmReport> {
+  const results: WarmResult[] = []
+  const queue = urls.entries()
+  const takeTurns = async () => {
+    for (const [at, url] of queue) {
+      if (gone.cancelled) return
+      results[at] = { url, ...(await warmEverywhere(worker, url, around, gone)) }
+      // A run of hits would otherwise never let a visitor in.
+      await nextTurn()
+    }
+  }
+  await Promise.all(Array.from({ length: AT_ONCE }, takeTurns))
+  const count = (outcome: WarmResult['outcome']) => results.filter((result) => result.outcome === outcome).length
+  return {
+    stored: count('stored'),
+    fresh: count('fresh'),
+    notStored: count('not-stored'),
+    failed: count('failed'),
+    results,
+  }
+}
+
+async function warmEverywhere(worker: Worker, url: string, around: Surroundings, gone: Cancellation): Promise<Warmed> {
+  try {
+    const wanted = readWanted(url)
+    const { site, guessed } = chooseSite(wanted, around)
+    const synthetic = { site, target: wanted.target, headers: [] }
+    const own = await warmOne(worker.core, synthetic, gone)
+    if (!isCached(own)) return own
+    // Each worker has its own memory. They come second, so that a shared tier can spare the origin their requests.
+    const others = await worker.askOthers({ kind: 'warm', synthetic })
+    const warmed = worstOf(own, others, worker.core.config.workers)
+    if (!guessed || !isCached(warmed)) return warmed
+    const note = `No visitor has come yet, so the host ${site.host} was assumed. If visitors use another, give full URLs.`
+    return { ...warmed, message: warmed.message ? `${warmed.message} ${note}` : note }
+  } catch (error) {
+    if (error instanceof LarderError) return { outcome: 'failed', message: error.message }
+    throw error
+  }
+}
+
+const isCached = ({ outcome }: Warmed) => outcome === 'stored' || outcome === 'fresh'
+
+/** A URL is only as warm as it is in the worker that did worst, since a visitor may reach any of them. */
+function worstOf(own: Warmed, others: readonly Warmed[], workers: number): Warmed {
+  const all = [own, ...others]
+  const having = (outcome: Warmed['outcome']) => all.find((each) => each.outcome === outcome)
+  const cold = having('failed') ?? having('not-stored')
+  const shortfall = 'It is not cached in every worker.'
+  if (cold) return { ...cold, message: cold.message ? `${shortfall} ${cold.message}` : shortfall }
+  if (all.length < workers) return { ...own, outcome: 'failed', message: `${shortfall} One did not answer.` }
+  return having('stored') ?? own
+}

@@ -1,0 +1,46 @@
+import { type AcceptedCodings, DIGESTS } from '../../http/coding.js'
+import { weaken } from '../../http/etag.js'
+import type { Fields } from '../../http/fields.js'
+import type { Body } from '../../http/message.js'
+import type { Request } from '../../policy/request.js'
+import type { Entry, StoredBody } from '../../store/entry.js'
+import { pinUntilClosed } from '../../store/memory/pins.js'
+import { decodeStream, gunzipSmall, SMALL_BODY } from './codec.js'
+
+export type StoredCoding = 'identity' | 'gzip' | 'br'
+
+export function chooseCoding(body: StoredBody, accepted: AcceptedCodings): StoredCoding {
+  return body.gzip === undefined ? 'identity' : accepted.choose(body.br !== undefined)
+}
+
+export function etagOf(body: StoredBody, form: StoredCoding): string {
+  return form === body.taggedForm ? body.etag : weaken(body.etag)
+}
+
+export function lengthOf(body: StoredBody, form: StoredCoding): number {
+  return body[form]?.length ?? body.length
+}
+
+/** A large body that is stored only as gzip is inflated as the client reads, so that it costs no memory. */
+export function bytesOf(body: StoredBody, form: StoredCoding): Body {
+  const stored = body[form]
+  if (stored !== undefined) return stored
+  const gzip = body.gzip as Buffer
+  return body.length <= SMALL_BODY ? gunzipSmall(gzip) : pinUntilClosed(decodeStream(gzip, 'gzip'), gzip)
+}
+
+/** A stored body under the origin's own `headers`, for a response that can no longer be stored. */
+export function bodyAsItCame({ body }: Entry, headers: Fields, request: Request): { headers: Fields; body: Body } {
+  const accepted = body.cameAs !== 'deflate' && request.headers.summary.accepted.accepts(body.cameAs)
+  const form = accepted ? (body.cameAs as StoredCoding) : 'identity'
+  const sent = accepted ? headers : asDecoded(headers)
+  return { headers: sent.with('Content-Length', String(lengthOf(body, form))), body: bytesOf(body, form) }
+}
+
+/** The headers of a coded body, once it is decoded. */
+export function asDecoded(headers: Fields): Fields {
+  const etag = headers.get('etag')
+  return headers
+    .filter((name) => name !== 'content-encoding' && name !== 'content-length' && !DIGESTS.has(name))
+    .with('ETag', etag && weaken(etag))
+}

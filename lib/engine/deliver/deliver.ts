@@ -1,0 +1,184 @@
+import type { Readable } from 'node:stream'
+import { BODY_METADATA, isNotModified } from '../../http/conditional.js'
+import { parseHttpDate } from '../../http/date.js'
+import { contentLength, Fields } from '../../http/fields.js'
+import { type Body, discard, EMPTY_BODY } from '../../http/message.js'
+import type { OriginResponse } from '../../origin/origin.js'
+import { browserLifetimeLines } from '../../policy/client-headers.js'
+import { withoutStrippedCookies } from '../../policy/cookies.js'
+import { restoreParameters } from '../../policy/query.js'
+import type { Outcome } from '../../policy/reasons.js'
+import type { Request } from '../../policy/request.js'
+import { ageOf } from '../../policy/reuse.js'
+import { SURROGATE_HEADERS } from '../../policy/tags.js'
+import type { Entry, EntryHead } from '../../store/entry.js'
+import { pinUntilClosed } from '../../store/memory/pins.js'
+import { decodeStream } from '../body/codec.js'
+import { asDecoded, bytesOf, chooseCoding, etagOf, lengthOf, type StoredCoding } from '../body/codings.js'
+import type { CacheContext } from '../context.js'
+import type { Reply } from '../reply.js'
+import { mayRecode, type PendingEntry, readyHeaders } from '../store/pending-entry.js'
+import { asksForRange, partialReply, rangesFor } from './ranges.js'
+
+export interface Delivery {
+  outcome: Outcome
+  now: number
+  /** For the client whose request fetched it: that one gets the origin's `Age` and personal headers. */
+  firstHand?: PendingEntry | undefined
+}
+
+/** Answers from a complete entry. A page with fragments comes whole and plain, whatever was asked, to be assembled. */
+export function deliverEntry(context: CacheContext, entry: Entry, delivery: Delivery): Reply {
+  if (!context.rule.settings.esi) return deliverAsAsked(context, entry, delivery)
+  const { fragments, length } = entry.body
+  if (fragments === undefined) {
+    // A body that had to stay in its coding has not been searched for markup.
+    const searched = !new Fields(entry.headers).has('content-encoding')
+    return { ...deliverAsAsked(context, entry, delivery), fragments: searched ? null : undefined }
+  }
+  const headers = headersFor(context, entry, withCoding(entry.headers, entry, 'identity'), delivery)
+  const saved = delivery.firstHand ? 0 : length
+  return {
+    status: entry.status,
+    headers,
+    body: bytesOf(entry.body, 'identity'),
+    outcome: delivery.outcome,
+    saved,
+    fragments,
+  }
+}
+
+/** Whole, in part, or with 304. */
+function deliverAsAsked(context: CacheContext, entry: Entry, delivery: Delivery): Reply {
+  const { request } = context
+  const { received } = request.headers
+  const { status, body } = entry
+  const { outcome, now } = delivery
+  const headersOf = (form: StoredCoding) => headersFor(context, entry, withCoding(entry.headers, entry, form), delivery)
+  const saved = (length: number) => (delivery.firstHand && outcome.forwardStatus !== 304 ? 0 : length)
+  const form = chooseCoding(body, request.headers.summary.accepted)
+  const headers = headersOf(form)
+  if (isUnchangedFor(request, entry, now)) return notModified(headers, outcome)
+
+  if (status === 200 && asksForRange(request)) {
+    // Ranges count in the bytes that a strong ETag names, if this client takes those; otherwise in plain ones.
+    const ranged = form === body.taggedForm && received.get('if-range') === body.etag ? form : 'identity'
+    const whole = new Fields(headersOf(ranged))
+    const length = lengthOf(body, ranged)
+    const ranges = rangesFor(request, whole, length, now)
+    if (ranges) {
+      const sent = ranges.reduce((sum, { start, end }) => sum + end - start, 0)
+      const reply = partialReply(ranges, whole, length, () => bytesOf(body, ranged))
+      // Several ranges are a stream, in which no writer can see the stored bytes.
+      if (!Buffer.isBuffer(reply.body)) pinUntilClosed(reply.body, body[ranged] ?? (body.gzip as Buffer))
+      return { ...reply, outcome, saved: saved(sent) }
+    }
+  }
+  if (request.method === 'HEAD') return { status, headers, body: EMPTY_BODY, outcome }
+  return { status, headers, body: bytesOf(body, form), outcome, saved: saved(body.length) }
+}
+
+export function isUnchangedFor({ headers }: Request, { status, body, modifiedAt }: Entry, now: number): boolean {
+  return headers.summary.conditional && isNotModified(headers.received, { status, etag: body.etag, modifiedAt }, now)
+}
+
+/** Answers from a storable response whose body is still arriving, as `reader` gives it. */
+export function deliverStreaming(
+  context: CacheContext,
+  pending: PendingEntry,
+  reader: Readable | undefined,
+  delivery: Delivery,
+): Reply {
+  const { head, origin, coding } = pending
+  const { received } = context.request.headers
+  const accepted = context.request.headers.summary.accepted.accepts(coding)
+  const described = origin
+    .filter((name) => name === 'etag' || name === 'content-length' || name === 'trailer')
+    .plus(head.digests)
+  const coded = coding === 'identity' ? described : described.plus(['Content-Encoding', coding])
+  const headers = headersFor(context, head, readyHeaders(pending, mayRecode(pending)), delivery).concat(
+    (accepted ? coded : asDecoded(coded)).lines,
+  )
+  const { outcome, now } = delivery
+  if (isNotModified(received, { status: head.status, etag: origin.get('etag'), modifiedAt: head.modifiedAt }, now)) {
+    reader?.destroy()
+    return notModified(headers, outcome)
+  }
+  let body: Body = reader ?? EMPTY_BODY
+  if (reader && context.request.method === 'HEAD') {
+    reader.destroy()
+    body = EMPTY_BODY
+  } else if (reader && !accepted && coding !== 'identity') {
+    body = decodeStream(reader, coding)
+  }
+  return { status: head.status, headers, body, outcome, saved: delivery.firstHand ? 0 : contentLength(origin) }
+}
+
+/** Passes on a response that is for this client alone. Unless asked `verbatim`, the origin has not seen its conditions. */
+export function deliverUnstored(
+  context: CacheContext,
+  response: OriginResponse,
+  outcome: Outcome,
+  verbatim: boolean,
+): Reply {
+  const { request, lookup, services } = context
+  const { status, body, trailers } = response
+  const now = services.now()
+  const own = withoutStrippedCookies(response.headers.without(SURROGATE_HEADERS), lookup.cookies)
+  const headers = withOwnParameters(context, status, own.lines).slice()
+  const validators = { status, etag: own.get('etag'), modifiedAt: parseHttpDate(own.get('last-modified'), now) }
+  if (!verbatim && isNotModified(request.headers.received, validators, now)) {
+    discard(body)
+    return notModified(headers, outcome)
+  }
+  return { status, headers, body, trailers, outcome }
+}
+
+/** Cuts the one range asked for out of a whole body that cannot be asked for again. */
+export function cutToRange(context: CacheContext, reply: Reply): Reply {
+  const headers = new Fields(reply.headers)
+  const length = contentLength(headers)
+  if (reply.status !== 200 || length === undefined) return reply
+  const ranges = rangesFor(context.request, headers, length, context.services.now())
+  if (ranges === undefined || ranges.length > 1) return reply
+  if (ranges.length === 0) discard(reply.body)
+  return { ...partialReply(ranges, headers, length, () => reply.body), outcome: reply.outcome }
+}
+
+function headersFor(
+  context: CacheContext,
+  head: EntryHead,
+  ready: readonly string[],
+  { now, firstHand }: Delivery,
+): string[] {
+  const headers = withOwnParameters(context, head.status, ready).slice()
+  if (head.browserLifetime) headers.push(...browserLifetimeLines(head.browserLifetime, head.reuse, now))
+  const age = firstHand ? firstHand.age : String(ageOf(head.reuse, now))
+  if (age !== undefined) headers.push('Age', age)
+  if (firstHand) headers.push(...withoutStrippedCookies(firstHand.personal, context.lookup.cookies).lines)
+  return headers
+}
+
+export function withCoding(common: readonly string[], { status, body, digests }: Entry, form: StoredCoding): string[] {
+  const headers = common.concat('ETag', etagOf(body, form))
+  if (form === body.cameAs) headers.push(...digests)
+  if (form !== 'identity') headers.push('Content-Encoding', form)
+  if (status !== 204) headers.push('Content-Length', String(lengthOf(body, form)))
+  return headers
+}
+
+function withOwnParameters(
+  { request, lookup }: CacheContext,
+  status: number,
+  lines: readonly string[],
+): readonly string[] {
+  const { stripped } = lookup.query
+  if (stripped.length === 0 || status < 300 || status >= 400) return lines
+  const headers = new Fields(lines)
+  const location = headers.get('location')
+  return location === undefined ? lines : headers.with('Location', restoreParameters(location, stripped, request)).lines
+}
+
+export function notModified(headers: readonly string[], outcome: Outcome): Reply {
+  return { status: 304, headers: new Fields(headers).without(BODY_METADATA).lines.slice(), body: EMPTY_BODY, outcome }
+}

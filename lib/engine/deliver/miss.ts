@@ -1,0 +1,92 @@
+import { discard } from '../../http/message.js'
+import { OriginError, type OriginResponse } from '../../origin/origin.js'
+import type { Forward, Outcome, Reason } from '../../policy/reasons.js'
+import { coversError, isOriginFailure, secondsLeft } from '../../policy/reuse.js'
+import type { Complete } from '../collapse/fill.js'
+import { askOrigin, type CacheContext } from '../context.js'
+import { verbatimRequest } from '../fetch/origin-request.js'
+import { clientGone, originFailure, type Reply } from '../reply.js'
+import type { PendingEntry } from '../store/pending-entry.js'
+import { type Candidate, findBestEntry } from '../store/storing.js'
+import { deliverEntry, deliverUnstored } from './deliver.js'
+
+/** Why a request could not be answered at once, and the entry that it found, if any. */
+export interface Miss {
+  forward: Forward
+  stale: Candidate | undefined
+  /** Whether the origin gets the request with its own conditions and range. */
+  verbatim: boolean
+}
+
+/** A client's part in a fill. Only the leader's request was sent. */
+export type Role = 'leader' | 'follower'
+
+/** The stale entry in place of a failure, if its terms allow that and no purge has reached it meanwhile. */
+export function serveStaleOnError(context: CacheContext, miss: Miss, forwardStatus?: number): Reply | undefined {
+  const { lookup, services } = context
+  const now = services.now()
+  const entry = findBestEntry(context, miss.stale)?.entry
+  if (entry === undefined || !coversError(entry.reuse, lookup, now)) return undefined
+  const ttl = secondsLeft(entry.reuse, lookup.credentials, now)
+  return deliverEntry(context, entry, {
+    outcome: { forward: miss.forward, forwardStatus, ttl, detail: 'stale-if-error' },
+    now,
+  })
+}
+
+export function answerFailure(context: CacheContext, miss: Miss, error: OriginError): Reply {
+  const outcome = { forward: miss.forward }
+  return context.client.gone.cancelled
+    ? clientGone(outcome)
+    : (serveStaleOnError(context, miss) ?? originFailure(error, outcome))
+}
+
+/** Gives a client the response to its own request, which could not be stored. */
+export function answerUnstored(context: CacheContext, miss: Miss, response: OriginResponse, reason: Reason): Reply {
+  const stale = isOriginFailure(response.status) ? serveStaleOnError(context, miss, response.status) : undefined
+  if (stale) {
+    discard(response.body)
+    return stale
+  }
+  const isPartial = reason === 'status' && (response.status === 206 || response.status === 304)
+  const detail = (isPartial ? whyAskedForLess(context) : undefined) ?? reason
+  const forward = detail === 'cookie' || detail === 'authorization' ? 'bypass' : miss.forward
+  return deliverUnstored(context, response, { forward, detail }, miss.verbatim)
+}
+
+/** A 206 or 304 is never stored, but the real reason is why the client's range or condition was forwarded. */
+function whyAskedForLess({ lookup, services }: CacheContext): Reason | undefined {
+  return services.predictor.reasonFor(lookup, services.now()) ?? (lookup.hasAuthorization ? 'authorization' : undefined)
+}
+
+/** The whole body is of no use to the cache, so the origin is asked for just the range. */
+export async function askForRange(context: CacheContext, miss: Miss, reason: Reason): Promise<Reply> {
+  const response = await askOrigin(context, verbatimRequest(context.lookup, 'GET'), context.client)
+  return response instanceof OriginError
+    ? answerFailure(context, miss, response)
+    : answerUnstored(context, { ...miss, verbatim: true }, response, reason)
+}
+
+export function outcomeOf(miss: Miss, role: Role, pending: PendingEntry, refused: Reason | undefined): Outcome {
+  return {
+    forward: miss.forward,
+    stored: refused === undefined,
+    collapsed: role === 'follower',
+    detail: refused ?? pending.unreusable,
+  }
+}
+
+export function answerComplete(
+  context: CacheContext,
+  miss: Miss,
+  role: Role,
+  { pending, entry, revalidated, refused }: Complete,
+): Reply {
+  const outcome = outcomeOf(miss, role, pending, refused)
+  if (revalidated) outcome.forwardStatus = 304
+  return deliverEntry(context, entry, {
+    outcome,
+    now: context.services.now(),
+    firstHand: role === 'leader' ? pending : undefined,
+  })
+}

@@ -1,0 +1,69 @@
+import { holdsComputedEtag } from '../../http/etag.js'
+import { contentLength, Fields } from '../../http/fields.js'
+import type { Reason } from '../../policy/reasons.js'
+import type { Request } from '../../policy/request.js'
+import type { Complete, Fill, Streaming } from '../collapse/fill.js'
+import type { CacheContext } from '../context.js'
+import type { Reply } from '../reply.js'
+import type { PendingEntry } from '../store/pending-entry.js'
+import { withCatchUp } from './catch-up.js'
+import { cutToRange, deliverStreaming } from './deliver.js'
+import { answerComplete, askForRange, type Miss, outcomeOf, type Role, serveStaleOnError } from './miss.js'
+import { asksForRange } from './ranges.js'
+
+/** How long a range or a condition waits for a whole body. After that the client gets all of it, as it arrives. */
+const LONGEST_WAIT_MS = 5000
+
+/** Answers from a body that is arriving: with the entry if that comes soon, or is needed; otherwise as a stream. */
+export async function answerStreaming(
+  context: CacheContext,
+  miss: Miss,
+  role: Role,
+  fill: Fill,
+  streaming: Streaming,
+): Promise<Reply> {
+  const { request, client, origin, cache, services } = context
+  const { pending, response } = streaming
+  const reader = streaming.body.open()
+  const ranged = asksForRange(request) && response.status === 200
+  client.gone.onCancel(reader.destroy)
+  const result = await (needsWholeBody(request, pending, ranged) ? wholeBody(streaming) : streaming.promptOutcome)
+
+  const instead = (reply: Reply | Promise<Reply>) => {
+    reader.destroy()
+    return reply
+  }
+  if (typeof result === 'object') return instead(answerComplete(context, miss, role, result))
+  const stale = result === 'incomplete' ? serveStaleOnError(context, miss) : undefined
+  if (stale) return instead(stale)
+  if (result !== undefined && ranged && origin.repeatable) return instead(askForRange(context, miss, result))
+
+  const refused = result ?? (cache.log.applyPurgesSince(pending.head, fill.position) ? undefined : 'purged')
+  const reply = deliverStreaming(context, pending, withCatchUp(reader, context, response), {
+    outcome: outcomeOf(miss, role, pending, refused),
+    now: services.now(),
+    firstHand: role === 'leader' ? pending : undefined,
+  })
+  const { trailers } = response
+  reply.trailers =
+    role === 'leader' ? trailers : trailers && (() => new Fields(trailers()).without(pending.personalNames).lines)
+  // Ranges count in plain bytes, as they will on a hit.
+  return ranged && pending.coding === 'identity' ? cutToRange(context, reply) : reply
+}
+
+/** One range of a plain body of known length can be cut from the stream. A computed tag needs every byte. */
+function needsWholeBody({ headers }: Request, { origin, coding }: PendingEntry, ranged: boolean): boolean {
+  const { received } = headers
+  const namesComputedEtag = (header: string) => !origin.has('etag') && holdsComputedEtag(received.get(header))
+  if (namesComputedEtag('if-none-match') || namesComputedEtag('if-match')) return true
+  if (!ranged) return false
+  const several = received.get('range')?.includes(',')
+  return several || coding !== 'identity' || contentLength(origin) === undefined || namesComputedEtag('if-range')
+}
+
+function wholeBody({ outcome }: Streaming): Promise<Complete | Reason | undefined> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(resolve, LONGEST_WAIT_MS, undefined)
+    outcome.then(resolve, () => resolve(undefined)).finally(() => clearTimeout(timer))
+  })
+}

@@ -1,0 +1,39 @@
+import { CONDITIONS_AND_RANGE } from '../../http/conditional.js'
+import type { OriginRequest } from '../../origin/origin.js'
+import { dashed } from '../../policy/forwarding.js'
+import { forwardedUnder, type Lookup } from '../../policy/plan.js'
+import { SURROGATE_NAME } from '../../policy/response-directives.js'
+import type { Rule } from '../../policy/rule.js'
+
+const REPLACED_IN_A_FILL: ReadonlySet<string> = new Set([
+  ...CONDITIONS_AND_RANGE,
+  'accept-encoding',
+  'surrogate-capability',
+])
+
+export function surrogateCapability(rule: Rule): string {
+  return `${SURROGATE_NAME}="Surrogate/1.0${rule.settings.esi ? ' ESI/1.0' : ''}"`
+}
+
+/** The request as the client made it, less what its rule strips. */
+export function verbatimRequest(lookup: Lookup, method: string): OriginRequest {
+  const headers = forwardedUnder(lookup).with('Surrogate-Capability', surrogateCapability(lookup.rule))
+  return { method, target: lookup.query.target, headers, body: undefined }
+}
+
+/**
+ * A request for the whole representation, which any client can be served from. It asks for gzip only if this client
+ * takes gzip, so that an answer that cannot be stored can go to it unchanged.
+ */
+export function plainRequest(lookup: Lookup, method: string): OriginRequest {
+  const coding = lookup.request.headers.summary.accepted.choose(false)
+  const headers = forwardedUnder(lookup)
+    .filter((name) => !REPLACED_IN_A_FILL.has(dashed(name)))
+    .plus(['Accept-Encoding', coding, 'Surrogate-Capability', surrogateCapability(lookup.rule)])
+  return { method, target: lookup.query.target, headers, body: undefined }
+}
+
+/** Whether the client asks for less than the whole representation. */
+export function isConditionalOrRange({ request }: Lookup): boolean {
+  return request.headers.received.names.some((name) => CONDITIONS_AND_RANGE.has(name))
+}

@@ -1,0 +1,60 @@
+import type { PurgeRequest } from '../../policy/purge-request.js'
+import type { Outcome } from '../../policy/reasons.js'
+import type { Request } from '../../policy/request.js'
+import type { Rule } from '../../policy/rule.js'
+import type { Entry } from '../../store/entry.js'
+
+export interface EngineEventMap {
+  /** The head of a reply is ready, after `milliseconds` of waiting. A memory hit waits for nothing. */
+  answer: { request: Request; rule: Rule; status: number; outcome: Outcome; milliseconds: number }
+  store: { cache: string; entry: Entry }
+  expire: { cache: string; entry: Entry }
+  evict: { cache: string; entry: Entry }
+  /** A purge that was asked of this process is done. Invalidation by a write is not one. */
+  purge: { request: PurgeRequest; purged: number; failures: readonly string[] }
+  /** A body that had begun to stream as storable turned out not to be. */
+  abandon: { request: Request; rule: Rule; outcome: Outcome }
+  /** An origin, a tier or a rule's function failed. Requests go on as well as they can. */
+  error: { error: Error; request?: Request }
+  /** Something that had failed works again. */
+  recovery: { message: string }
+}
+
+type Listener<Name extends keyof EngineEventMap> = (event: EngineEventMap[Name]) => void
+
+/** Unlike an `EventEmitter`, it never lets a listener break the request that it is told of. */
+export class EngineEvents {
+  readonly #listeners: { [Name in keyof EngineEventMap]: Listener<Name>[] } = {
+    answer: [],
+    store: [],
+    expire: [],
+    evict: [],
+    purge: [],
+    abandon: [],
+    error: [],
+    recovery: [],
+  }
+
+  /** Returns a function that removes the listener. */
+  on<Name extends keyof EngineEventMap>(name: Name, listener: Listener<Name>): () => void {
+    const listeners: Record<Name, Listener<Name>[]> = this.#listeners as Record<Name, Listener<Name>[]>
+    listeners[name] = [...listeners[name], listener]
+    return () => {
+      listeners[name] = listeners[name].filter((each) => each !== listener)
+    }
+  }
+
+  emit<Name extends keyof EngineEventMap>(name: Name, event: EngineEventMap[Name]): void {
+    for (const listener of this.#listeners[name]) {
+      try {
+        listener(event)
+      } catch (error) {
+        if (name !== 'error') this.report(error)
+      }
+    }
+  }
+
+  report(thrown: unknown, request?: Request): void {
+    this.emit('error', { error: thrown instanceof Error ? thrown : new Error(String(thrown)), request })
+  }
+}

@@ -1,0 +1,69 @@
+import type { Reason } from '../../policy/reasons.js'
+import type { Rule } from '../../policy/rule.js'
+import type { Reply } from '../reply.js'
+
+/** Upper bounds, in seconds, of the buckets of origin latency. One more holds all that is slower. */
+export const LATENCY_BUCKETS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30] as const
+
+/** Plain counters for one rule and cache, read when somebody asks. */
+export class RuleMetrics {
+  readonly rule: string
+  readonly cache: string
+  /** Answers from the cache that waited for no origin, by the tier that held them. */
+  readonly hitsByTier: Record<string, number> = { memory: 0 }
+  /** Every other answer: by `detail`, or by `fwd` where there is none. */
+  readonly missesByReason: Partial<Record<Reason | 'uri-miss' | 'vary-miss' | 'stale' | 'request' | 'bypass', number>> =
+    {}
+  /** Of the hits and misses, those answered with a stale entry. */
+  stale = 0
+  /** Of the misses, those that shared another request's fetch. */
+  collapsed = 0
+  bytesSaved = 0
+  originErrors = 0
+  originSeconds = 0
+  /** How many origin responses fell in each of `LATENCY_BUCKETS`. Not cumulative. */
+  readonly originLatency: number[] = Array.from({ length: LATENCY_BUCKETS.length + 1 }, () => 0)
+
+  constructor(rule: string, cache: string) {
+    this.rule = rule
+    this.cache = cache
+  }
+
+  countReply({ outcome, saved = 0 }: Pick<Reply, 'outcome' | 'saved'>): void {
+    const { forward, detail, tier = 'memory', ttl = 0 } = outcome
+    if (forward === undefined) this.hitsByTier[tier] = (this.hitsByTier[tier] ?? 0) + 1
+    else this.missesByReason[detail ?? forward] = (this.missesByReason[detail ?? forward] ?? 0) + 1
+    if (ttl < 0) this.stale++
+    if (outcome.collapsed) this.collapsed++
+    this.bytesSaved += saved
+  }
+
+  countOriginResponse(seconds: number): void {
+    const bucket = LATENCY_BUCKETS.findIndex((bound) => seconds <= bound)
+    const at = bucket === -1 ? LATENCY_BUCKETS.length : bucket
+    this.originLatency[at] = (this.originLatency[at] ?? 0) + 1
+    this.originSeconds += seconds
+  }
+}
+
+/** Counters go by a rule's name, so that they carry on across a reload. */
+export class Metrics {
+  readonly #byName = new Map<string, RuleMetrics>()
+  readonly #byRule = new WeakMap<Rule, RuleMetrics>()
+
+  of(rule: Rule): RuleMetrics {
+    let metrics = this.#byRule.get(rule)
+    if (metrics === undefined) {
+      const name = JSON.stringify([rule.name, rule.settings.cache])
+      metrics = this.#byName.get(name) ?? new RuleMetrics(rule.name, rule.settings.cache)
+      this.#byName.set(name, metrics)
+      this.#byRule.set(rule, metrics)
+    }
+    return metrics
+  }
+
+  /** Of every rule that has had a request. */
+  all(): RuleMetrics[] {
+    return [...this.#byName.values()]
+  }
+}

@@ -1,0 +1,33 @@
+import type { Lookup } from '../../policy/plan.js'
+import type { Reason } from '../../policy/reasons.js'
+import { RecentMap } from '../../util/recent-map.js'
+
+const REMEMBERED_FOR = 120_000
+const NOTE_BYTES = 56
+const MEMORY = 8 * 1024 * 1024
+
+/** What a signed-in request was told says nothing of what an anonymous one would be. */
+const nameOf = ({ credentials, rule, key }: Lookup) => `${credentials} ${rule.fingerprint} ${key}`
+
+/** Remembers keys whose last answer could not be shared, so that requests for them do not wait for each other. */
+export class Predictor {
+  readonly #notes = new RecentMap<{ reason: Reason; until: number }>(MEMORY)
+
+  /** Why the last answer could not be shared, if that is remembered. */
+  reasonFor(lookup: Lookup, now: number): Reason | undefined {
+    const note = this.#notes.get(nameOf(lookup))
+    return note !== undefined && now < note.until ? note.reason : undefined
+  }
+
+  expectsUnshareable(lookup: Lookup, now: number): boolean {
+    return this.reasonFor(lookup, now) !== undefined
+  }
+
+  noteUnshareable(lookup: Lookup, reason: Reason, now: number): void {
+    this.#notes.set(nameOf(lookup), { reason, until: now + REMEMBERED_FOR }, NOTE_BYTES)
+  }
+
+  noteShareable(lookup: Lookup): void {
+    this.#notes.delete(nameOf(lookup))
+  }
+}

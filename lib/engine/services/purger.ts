@@ -1,0 +1,112 @@
+import { LarderError } from '../../config/error.js'
+import type { ResponseHead } from '../../http/message.js'
+import { canonicalHost } from '../../http/target.js'
+import type { Purge, Selector } from '../../policy/purge.js'
+import {
+  invalidatedGroups,
+  invalidatedTargets,
+  mergesUrls,
+  selectorsFor,
+  urlSelectors,
+} from '../../policy/purge-reach.js'
+import { checkPurgeRequest } from '../../policy/purge-request.js'
+import type { Request } from '../../policy/request.js'
+import type { Rule } from '../../policy/rule.js'
+import type { RuleSet } from '../../policy/rule-set.js'
+import type { Cache, PurgeResult } from '../../store/cache.js'
+import type { EngineEvents } from './events.js'
+
+/** The other workers of this node. */
+export interface Siblings {
+  /** Has each of them call `Purger#apply`, and sums their counts. Never rejects. */
+  purge(purge: Purge, cache: string | undefined): Promise<PurgeResult>
+}
+
+export interface PurgerContext {
+  now(): number
+  caches: ReadonlyMap<string, Cache>
+  events: EngineEvents
+  siblings: Siblings | undefined
+}
+
+/** How long the answer to a write waits for other workers and nodes, so that its client reads what it wrote. */
+const INVALIDATION_WAIT_MS = 250
+
+/** Turns purges and writes into selectors, and takes those to every cache, worker and node. */
+export class Purger {
+  readonly #context: PurgerContext
+  #rules: RuleSet
+  /** Rules given to `middleware()` in place. They can serve any path. */
+  readonly #placed: Rule[] = []
+  #merging: Rule[] = []
+
+  constructor(context: PurgerContext, rules: RuleSet) {
+    this.#context = context
+    this.#rules = rules
+    this.useRules(rules)
+  }
+
+  useRules(rules: RuleSet): void {
+    this.#rules = rules
+    this.#merging = [...rules.rules, rules.fallback, ...this.#placed].filter(mergesUrls)
+  }
+
+  addRule(rule: Rule): void {
+    this.#placed.push(rule)
+    this.useRules(this.#rules)
+  }
+
+  /** Throws a `LarderError` for a purge that makes no sense. With no `failures`, the purge is final. */
+  async purge(input: unknown): Promise<PurgeResult> {
+    const request = checkPurgeRequest(input)
+    const { caches } = this.#context
+    if (request.cache !== undefined && !caches.has(request.cache)) {
+      throw new LarderError(
+        'usage',
+        `There is no cache named ${JSON.stringify(request.cache)}. There are: ${[...caches.keys()].join(', ')}.`,
+      )
+    }
+    const result = await this.#spread(selectorsFor(request, this.#merging), request.soft ?? false, request.cache)
+    this.#context.events.emit('purge', { request, ...result })
+    return result
+  }
+
+  /** Applies a purge that another worker has made. */
+  async apply(purge: Purge, cache: string | undefined): Promise<number> {
+    const counts = await Promise.all(this.#cachesNamed(cache).map((each) => each.apply(purge)))
+    return counts.reduce((sum, count) => sum + count, 0)
+  }
+
+  /** Removes what a successful write has made out of date. A fleet that cannot be told does not fail the write. */
+  async invalidate(request: Request, response: ResponseHead): Promise<void> {
+    const host = canonicalHost(request.host)
+    const isEverStored = (target: string) =>
+      this.#placed.length > 0 || this.#rules.match(host, target).settings.bypass !== true
+    const selectors = invalidatedTargets(request, response)
+      .filter(isEverStored)
+      .flatMap((target) => urlSelectors({ host, target }, this.#merging))
+      .concat(invalidatedGroups(request, response))
+    if (selectors.length === 0) return
+    await new Promise<unknown>((resolve) => {
+      const timer = setTimeout(resolve, INVALIDATION_WAIT_MS)
+      this.#spread(selectors, false, undefined)
+        .then(resolve, (error) => this.#context.events.report(error, request))
+        .finally(() => clearTimeout(timer))
+    })
+  }
+
+  async #spread(selectors: Selector[], soft: boolean, cache: string | undefined): Promise<PurgeResult> {
+    const purge = { selectors, soft, at: this.#context.now() }
+    const results = await Promise.all(this.#cachesNamed(cache).map((each) => each.purge(purge)))
+    // Siblings come second: until the shared tiers have the purge, a sibling could bring an old entry back from them.
+    if (this.#context.siblings) results.push(await this.#context.siblings.purge(purge, cache))
+    return {
+      purged: results.reduce((sum, { purged }) => sum + purged, 0),
+      failures: results.flatMap(({ failures }) => failures),
+    }
+  }
+
+  #cachesNamed(name: string | undefined): Cache[] {
+    return [...this.#context.caches.values()].filter((cache) => name === undefined || cache.name === name)
+  }
+}

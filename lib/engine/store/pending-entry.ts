@@ -1,0 +1,159 @@
+import {
+  AcceptedCodings,
+  type Coding,
+  contentCoding,
+  DIGESTS,
+  isCompressible,
+  isKnownCoding,
+} from '../../http/coding.js'
+import { formatHttpDate, parseHttpDate } from '../../http/date.js'
+import { contentLength, Fields, mediaType } from '../../http/fields.js'
+import { tokenList } from '../../http/list.js'
+import { canonicalHost, canonicalTarget } from '../../http/target.js'
+import { addToVary, tellClients } from '../../policy/client-headers.js'
+import type { Credentials, Lookup } from '../../policy/plan.js'
+import type { Reason } from '../../policy/reasons.js'
+import type { Timing } from '../../policy/response-directives.js'
+import { checkStorable, type Refused, type ResponseToCheck } from '../../policy/storable.js'
+import { SURROGATE_HEADERS, tagsOf } from '../../policy/tags.js'
+import { signatureOf, varyNames } from '../../policy/variant.js'
+import type { Entry, EntryHead, StoredBody } from '../../store/entry.js'
+import { ownText } from '../../util/own-copy.js'
+import type { RequestContext } from '../context.js'
+
+/** A storable response whose body has yet to be added. */
+export interface PendingEntry {
+  storable: true
+  head: EntryHead
+  /** The origin's headers, less the personal ones. */
+  origin: Fields
+  /** The coding that Larder may undo. One that it may not stays in the headers, and counts as `identity`. */
+  coding: Coding
+  /** Whether a plain body is to be gzipped, if it is large enough. */
+  compressible: boolean
+  /** Whether to look for ESI markup in it. */
+  template: boolean
+  /** Headers for the one client whose request this was. */
+  personal: Fields
+  /** Their names, which hold for trailers too. */
+  personalNames: ReadonlySet<string>
+  /** The `Age` to send with the response itself. */
+  age: string | undefined
+  unreusable: Reason | undefined
+}
+
+/** How a response came about. */
+export interface Fetched extends Timing {
+  lookup: Lookup
+  /** The request headers that the origin got. */
+  asked: Fields
+  credentials: Credentials
+}
+
+export const SMALLEST_TO_COMPRESS = 512
+const NO_LINES: readonly string[] = []
+const ADDED_ON_DELIVERY = new Set([
+  'etag',
+  'age',
+  'content-length',
+  'trailer',
+  'cache-group-invalidation',
+  ...DIGESTS,
+  ...SURROGATE_HEADERS,
+])
+
+/** Whether fragments are looked for in a body of this kind. */
+export function isTemplateType(headers: Fields): boolean {
+  const type = mediaType(headers)
+  return type !== 'text/event-stream' && /^text\/|[/+](?:xml|json|javascript)$/.test(type)
+}
+
+/** Judges a response and, if it may be stored, makes every decision that its headers allow. */
+export function tryPendingEntry(
+  { services, request }: RequestContext,
+  response: ResponseToCheck,
+  fetched: Fetched,
+): PendingEntry | Refused {
+  try {
+    return pendingEntry(response, fetched)
+  } catch (error) {
+    services.events.report(error, request)
+    return { storable: false, reason: 'rule-error' }
+  }
+}
+
+function pendingEntry(response: ResponseToCheck, fetched: Fetched): PendingEntry | Refused {
+  const { lookup, receivedAt } = fetched
+  const verdict = checkStorable(response, lookup, fetched, fetched.credentials)
+  if (!verdict.storable) return verdict
+
+  const { request, rule } = lookup
+  let origin = response.headers.without(verdict.personalHeaders)
+  // RFC 9110 §6.6.1.
+  if (!origin.has('date')) origin = origin.plus(['Date', formatHttpDate(receivedAt)])
+  const sentAs = contentCoding(origin)
+  const transformable = !tokenList(origin.get('cache-control')).includes('no-transform') && response.status !== 204
+  const coding = transformable && isKnownCoding(sentAs) ? sentAs : undefined
+  const vary = varyNames(origin)
+  const told = tellClients(origin, verdict, lookup)
+  const ready = told.headers.filter((name) => !ADDED_ON_DELIVERY.has(name) && !(coding && name === 'content-encoding'))
+  const digests = origin.only(DIGESTS).lines
+  const head: EntryHead = {
+    key: lookup.key,
+    vary,
+    signature: signatureOf(lookup, vary),
+    requiredCoding: coding === undefined && wasNegotiated(sentAs, fetched.asked) ? sentAs : undefined,
+    host: canonicalHost(request.host),
+    target: ownText(canonicalTarget(lookup.query.target)),
+    tags: tagsOf(response, lookup).map(ownText),
+    fingerprint: rule.fingerprint,
+    status: response.status,
+    reuse: verdict.reuse,
+    fetchedAt: fetched.requestedAt,
+    idle: rule.settings.idle,
+    originHeaders: origin.lines,
+    headers: ready.lines,
+    digests: digests.length === 0 ? NO_LINES : digests,
+    browserLifetime: told.browserLifetime,
+    modifiedAt:
+      parseHttpDate(origin.get('last-modified'), receivedAt) ??
+      parseHttpDate(origin.get('date'), receivedAt) ??
+      receivedAt,
+  }
+  return {
+    storable: true,
+    head,
+    origin,
+    coding: coding ?? 'identity',
+    compressible: coding !== undefined && rule.settings.compress && isCompressible(mediaType(origin)),
+    template: rule.settings.esi && (coding !== undefined || sentAs === 'identity') && isTemplateType(origin),
+    personal: response.headers.only(verdict.personalHeaders),
+    personalNames: verdict.personalHeaders,
+    age: verdict.lifetime.source === 'rule' && origin.has('age') ? '0' : origin.get('age'),
+    unreusable: verdict.unreusable,
+  }
+}
+
+/** A coding that nobody knows and nobody asked for is what the origin sends to everyone. */
+function wasNegotiated(coding: string, asked: Fields): boolean {
+  return coding !== 'identity' && AcceptedCodings.of(asked).accepts(coding)
+}
+
+/** Whether Larder may send this body in another coding. With no `length`, the declared one counts. */
+export function mayRecode(pending: PendingEntry, length = contentLength(pending.origin)): boolean {
+  return (
+    pending.coding !== 'identity' || (pending.compressible && (length === undefined || length >= SMALLEST_TO_COMPRESS))
+  )
+}
+
+/** The head's ready headers, with what follows from whether the body is recoded. */
+export function readyHeaders({ head, origin }: PendingEntry, recoded: boolean): readonly string[] {
+  if (recoded) return addToVary(new Fields(head.headers), ['Accept-Encoding']).lines
+  return head.status === 200 && !origin.has('accept-ranges')
+    ? head.headers.concat('Accept-Ranges', 'bytes')
+    : head.headers
+}
+
+export function withBody(pending: PendingEntry, body: StoredBody): Entry {
+  return { ...pending.head, headers: readyHeaders(pending, body.gzip !== undefined), body }
+}

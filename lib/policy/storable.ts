@@ -1,0 +1,174 @@
+import { STATUS_CODES } from 'node:http'
+import { NEVER_STORED } from '../config/schema-rule.js'
+import { type Directives, parseSeconds } from '../http/cache-control.js'
+import { mediaType } from '../http/fields.js'
+import { tokenList } from '../http/list.js'
+import type { ResponseHead } from '../http/message.js'
+import { chooseLifetime, isStorableByDefault, type Lifetime } from './lifetime.js'
+import type { Credentials, Lookup } from './plan.js'
+import type { Reason } from './reasons.js'
+import { redirectsToItself } from './redirect-loop.js'
+import { type ResponseDirectives, readResponseDirectives, type Timing } from './response-directives.js'
+import type { Deadlines, ReusePolicy } from './reuse.js'
+import { varyNames } from './variant.js'
+
+/** `no-cache` comes last: it is the only one that still lets the response be stored. */
+const REFUSALS = ['no-store', 'private', 'set-cookie', 'no-cache'] as const
+
+export type Refusal = (typeof REFUSALS)[number]
+
+/** A response, with the refusals that it will bear by the time that it reaches its client. */
+export interface ResponseToCheck extends ResponseHead {
+  refusedAhead?: readonly Refusal[] | undefined
+}
+
+export interface Refused {
+  storable: false
+  reason: Reason
+}
+
+export interface Storable {
+  storable: true
+  status: number
+  reuse: ReusePolicy
+  lifetime: Lifetime
+  /** The origin's refusals that the rule's `ignore` overruled. */
+  overruled: readonly string[]
+  /** Lower-case names of headers that only the client whose request this was may have. */
+  personalHeaders: ReadonlySet<string>
+  /** Why it cannot be reused without revalidation, if so. */
+  unreusable: Reason | undefined
+}
+
+const DEFAULT_STALE_IF_ERROR = 3_600_000
+/** How long past its lifetime an entry is kept for the sake of its validators. */
+const KEPT_FOR_REVALIDATION = 3_600_000
+
+const refuse = (reason: Reason): Refused => ({ storable: false, reason })
+
+export const isNeverStored = (status: number): boolean => NEVER_STORED.has(status)
+
+/**
+ * Decides whether a response may be stored, for whom, and for how long. Throws what a rule's function throws.
+ * `credentials` are those of every request that had a part in this response.
+ */
+export function checkStorable(
+  response: ResponseToCheck,
+  lookup: Lookup,
+  timing: Timing,
+  credentials: Credentials,
+): Storable | Refused {
+  const { status, headers } = response
+  const { settings } = lookup.rule
+  if (status < 200 || isNeverStored(status)) return refuse('status')
+  if (mediaType(headers) === 'text/event-stream') return refuse('event-stream')
+  if (varyNames(headers).includes('*')) return refuse('vary-star')
+
+  const origin = readResponseDirectives(headers, timing)
+  const { directives } = origin
+  if (directives.has('must-understand') && STATUS_CODES[status] === undefined) return refuse('status')
+  const refusals = refusalsOf(response, directives)
+  const overruled = credentials === 'none' ? refusals.filter((refusal) => settings.ignore.includes(refusal)) : []
+  const [refusal] = refusals.filter((each) => !overruled.includes(each))
+  if (refusal !== undefined && refusal !== 'no-cache') return refuse(refusal)
+  if (redirectsToItself(response, lookup)) return refuse('redirect-loop')
+
+  let lifetime = chooseLifetime(response, lookup, origin, timing.receivedAt)
+  if (lifetime.source === 'rule' && lifetime.length === 0) return refuse('ttl-zero')
+  const noCache = refusal === 'no-cache'
+  if (noCache) lifetime = { source: lifetime.source === 'none' ? 'none' : 'origin', bornAt: origin.bornAt, length: 0 }
+
+  // A stale window extends a lifetime, so it grants nothing where there is none.
+  const forbidsStale =
+    noCache || lifetime.source === 'none' || directives.has('must-revalidate') || directives.has('proxy-revalidate')
+  const stated = statedWindows(directives, forbidsStale)
+  const allowsAuthorization = ['public', 's-maxage', 'must-revalidate'].some((name) => directives.has(name))
+  const originFresh = origin.lifetime && refusals.length === 0 ? origin.bornAt + origin.lifetime : 0
+  const fresh = lifetime.bornAt + lifetime.length
+  const credentialed =
+    originFresh > timing.requestedAt
+      ? deadlines(Math.min(fresh, originFresh), stated.whileRevalidating, stated.ifError)
+      : undefined
+
+  let anonymous: Deadlines
+  let explicitUntil: number
+  if (credentials === 'none') {
+    const configured = forbidsStale ? undefined : settings
+    const whileRevalidating = stated.whileRevalidating ?? configured?.staleWhileRevalidate
+    const ifError = stated.ifError ?? configured?.staleIfError
+    const builtIn = configured && !directives.has('s-maxage') ? DEFAULT_STALE_IF_ERROR : 0
+    anonymous = deadlines(fresh, whileRevalidating, ifError ?? builtIn)
+    explicitUntil = fresh + Math.max(whileRevalidating ?? 0, ifError ?? 0)
+  } else {
+    if (credentialed === undefined || (credentials === 'authorization' && !allowsAuthorization))
+      return refuse(credentials)
+    if (originFresh < fresh) lifetime = { source: 'origin', bornAt: origin.bornAt, length: originFresh - origin.bornAt }
+    anonymous = credentialed
+    explicitUntil = credentialed.fresh
+  }
+
+  // The time that the origin took is no reason to turn away those who waited for it.
+  const unreusable = anonymous.fresh > timing.requestedAt ? undefined : whyNotFresh(response, origin, lifetime, noCache)
+  const hasValidators = headers.has('etag') || headers.has('last-modified')
+  if (unreusable === 'status' || (unreusable && !hasValidators && explicitUntil <= timing.requestedAt))
+    return refuse(unreusable)
+
+  const keptToRevalidate = hasValidators ? Math.max(anonymous.fresh, timing.receivedAt) + KEPT_FOR_REVALIDATION : 0
+  const reuse: ReusePolicy = {
+    bornAt: lifetime.bornAt,
+    anonymous,
+    credentialed,
+    allowsAuthorization,
+    filledWith: credentials,
+    mustRevalidate: forbidsStale || directives.has('s-maxage'),
+    keepUntil: Math.max(anonymous.whileRevalidating, anonymous.ifError, keptToRevalidate),
+  }
+  const personalHeaders = namedAsPersonal(directives).add('set-cookie')
+  // RFC 6265 retired Set-Cookie2, so it is an ordinary header wherever the origin itself lets the response be shared.
+  if (credentialed === undefined) personalHeaders.add('set-cookie2')
+  return { storable: true, status, reuse, lifetime, overruled, personalHeaders, unreusable }
+}
+
+function refusalsOf({ headers, refusedAhead }: ResponseToCheck, directives: Directives): Refusal[] {
+  const stated = {
+    // RFC 9111 §5.2.2.3: beside must-understand, no-store is meant for caches that do not know the status.
+    'no-store': directives.has('no-store') && !directives.has('must-understand'),
+    private: isUnqualified(directives.get('private')),
+    'set-cookie': headers.has('set-cookie'),
+    'no-cache': isUnqualified(directives.get('no-cache')),
+  }
+  return REFUSALS.filter((refusal) => stated[refusal] || refusedAhead?.includes(refusal))
+}
+
+/** An argument narrows `private` or `no-cache` only if it is a list of header names, and "true" is not meant as one. */
+function isUnqualified(argument: string | undefined): boolean {
+  if (argument === undefined) return false
+  const names = tokenList(argument)
+  return names.length === 0 || names.some((name) => !/^[a-z][\w.-]*$/.test(name) || name === 'true')
+}
+
+/** RFC 9111 §5.2.2.4 and §5.2.2.7. Leaving out what says how to read or cache the body would do harm instead. */
+function namedAsPersonal(directives: Directives): Set<string> {
+  const named = [...tokenList(directives.get('private')), ...tokenList(directives.get('no-cache'))]
+  return new Set(named.filter((name) => !/^(?:vary|cache-control|content-encoding)$/.test(name)))
+}
+
+function statedWindows(directives: Directives, forbidsStale: boolean) {
+  const read = (name: string) => (forbidsStale ? undefined : parseSeconds(directives.get(name)))
+  return { whileRevalidating: read('stale-while-revalidate'), ifError: read('stale-if-error') }
+}
+
+function deadlines(fresh: number, whileRevalidating = 0, ifError = 0): Deadlines {
+  return { fresh, whileRevalidating: fresh + whileRevalidating, ifError: fresh + ifError }
+}
+
+function whyNotFresh(
+  { status }: ResponseHead,
+  origin: ResponseDirectives,
+  lifetime: Lifetime,
+  noCache: boolean,
+): Reason {
+  if (lifetime.source === 'none' && !isStorableByDefault(status, origin)) return 'status'
+  if (noCache) return 'no-cache'
+  return lifetime.source === 'none' ? 'no-lifetime' : 'expired'
+}

@@ -1,0 +1,50 @@
+import { shortened } from './shortened.js'
+
+const ITEM_OVERHEAD = 100
+
+/**
+ * A map that forgets what was written longest ago, to stay within about `bytes`.
+ * It keeps two generations and drops the older one whole, which costs nothing per item.
+ */
+export class RecentMap<Value> {
+  #current = new Map<string, Value>()
+  #previous = new Map<string, Value>()
+  #weight = 0
+  readonly #generationWeight: number
+  readonly #onTurnover: (() => void) | undefined
+
+  /** `onTurnover` runs as the older generation is dropped and the current one takes its place. */
+  constructor(bytes: number, onTurnover?: () => void) {
+    this.#generationWeight = bytes / 2
+    this.#onTurnover = onTurnover
+  }
+
+  get(key: string): Value | undefined {
+    if (this.#current.size === 0 && this.#previous.size === 0) return undefined
+    const short = shortened(key)
+    return this.#current.get(short) ?? this.#previous.get(short)
+  }
+
+  /** `valueBytes` is for values that are not small. */
+  set(key: string, value: Value, valueBytes = 0): void {
+    const short = shortened(key)
+    if (!this.#current.has(short)) {
+      if (this.#weight >= this.#generationWeight) this.#turnOver()
+      this.#weight += ITEM_OVERHEAD + short.length + valueBytes
+    }
+    this.#current.set(short, value)
+  }
+
+  delete(key: string): void {
+    const short = shortened(key)
+    this.#current.delete(short)
+    this.#previous.delete(short)
+  }
+
+  #turnOver(): void {
+    this.#previous = this.#current
+    this.#current = new Map()
+    this.#weight = 0
+    this.#onTurnover?.()
+  }
+}
