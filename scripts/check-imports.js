@@ -1,13 +1,22 @@
-// Checks that each folder of lib/ imports only from those below it, and that no imports form a cycle, even of types.
+// Checks that each layer of lib/ imports only from those below it, and that no imports form a cycle, even of types.
+// The parts of engine/ are layers too.
 import { readFileSync } from 'node:fs'
 import { posix } from 'node:path'
 import ts from 'typescript'
 import { filesUnder } from './files.js'
 
-const FROM_THE_TOP =
-  'bin index.ts cli server middleware transport admin engine origin store policy config http util'.split(' ')
+const ENGINE = `engine.ts flow.ts esi head-miss.ts precondition.ts pass.ts plan.ts collapse deliver store lookup fetch
+  context.ts services reply.ts body`
+const FROM_THE_TOP = [
+  ...['bin', 'index.ts', 'cli', 'server', 'middleware', 'transport', 'admin'],
+  ...ENGINE.split(/\s+/).map((part) => `engine/${part}`),
+  ...['origin', 'store', 'policy', 'config', 'http', 'util'],
+]
 
-const layerOf = (file) => (file.startsWith('lib/') ? file.split('/')[1] : file.split('/')[0])
+function layerOf(file) {
+  const [folder, part] = file.replace(/^lib\//, '').split('/')
+  return folder === 'engine' ? `engine/${part}` : folder
+}
 
 function importsOf(file) {
   return ts

@@ -1,5 +1,5 @@
 import { LarderError } from '../config/error.js'
-import { AddressList } from '../http/address.js'
+import { AddressList, Peer } from '../http/address.js'
 import { Fields } from '../http/fields.js'
 import { toWireText } from '../http/percent.js'
 import { isAuthority, pathOf, queryOf, splitAbsoluteUrl } from '../http/target.js'
@@ -66,7 +66,7 @@ export function requestFor({ site, target, headers }: SyntheticRequest, gateway:
   const route = site.relayedWith.length > 0 ? [...site.relayedWith, 'X-Forwarded-Host', site.host] : ['Host', site.host]
   const assumed = new Fields([...route, ...Object.entries(USUAL_HEADERS).flat()]).without(new Set(given.names))
   const request = readRequest(
-    { method: 'GET', target, headers: assumed.plus(headers).lines, peer: SELF, secure: site.scheme === 'https' },
+    { method: 'GET', target, headers: assumed.plus(headers), peer: new Peer(SELF, site.scheme === 'https') },
     gateway.trustedProxies.empty ? gateway : { ...gateway, trustedProxies: TRUSTING_SELF },
   )
   if (isRejection(request)) throw usage(request.message)

@@ -1,9 +1,12 @@
-import { type Origin, OriginError, type OriginRequest, type OriginResponse, type Waiter } from '../origin/origin.js'
+// What the phases of a request are given to work with.
+import type { Origin, Waiter } from '../origin/origin.js'
 import type { Lookup } from '../policy/plan.js'
 import type { Request } from '../policy/request.js'
 import type { Rule } from '../policy/rule.js'
-import type { VariantMatcher } from '../policy/variant.js'
+import { VariantMatcher } from '../policy/variant.js'
 import type { Cache } from '../store/cache.js'
+import type { Entry } from '../store/entry.js'
+import type { Cancellation } from '../util/cancellation.js'
 import type { BrotliQueue } from './services/brotli-queue.js'
 import type { EngineEvents } from './services/events.js'
 import type { Metrics } from './services/metrics.js'
@@ -32,7 +35,7 @@ export interface RequestContext {
   services: Services
 }
 
-/** A trip that may use the cache. */
+/** A request that may use the cache. */
 export interface CacheContext extends RequestContext {
   lookup: Lookup
   matcher: VariantMatcher
@@ -40,24 +43,31 @@ export interface CacheContext extends RequestContext {
   position: number
 }
 
-/** Every origin request goes through here, to be counted and timed. A failure is reported, and given as a value. */
-export async function askOrigin(
-  context: RequestContext,
-  request: OriginRequest,
-  waiter: Waiter,
-): Promise<OriginResponse | OriginError> {
-  const metrics = context.services.metrics.of(context.rule)
-  const start = performance.now()
-  try {
-    const response = await context.origin.fetch(request, waiter)
-    metrics.countOriginResponse((performance.now() - start) / 1000)
-    return response
-  } catch (error) {
-    if (!(error instanceof OriginError)) throw error
-    if (error.kind !== 'cancelled') {
-      metrics.originErrors++
-      context.services.events.report(error, context.request)
-    }
-    return error
-  }
+export function withLookup({ request, rule, cache, origin, client, services }: RequestContext, lookup: Lookup) {
+  const matcher = new VariantMatcher(lookup)
+  const { position } = cache.log
+  return { request, rule, cache, origin, client, services, lookup, matcher, position } satisfies CacheContext
+}
+
+export interface FillOptions {
+  /** The entry that the cache holds for the leader's request. No purge so far has reached it. */
+  readonly previous: Entry | undefined
+  /** True if the origin gets the client's own conditions, range and `Accept-Encoding`. */
+  readonly verbatim: boolean
+  /** The expected `Vary` names, if other requests may wait for this fill. Without them, it ends when its client leaves. */
+  readonly collapseVary: readonly string[] | undefined
+}
+
+/** A fill is one fetch of one key, with the storing of its response. This is what those two phases see of it. */
+export interface FillContext extends FillOptions, Waiter {
+  /** The request that the fill is made with. */
+  readonly leader: CacheContext
+  /** The purge log's position when the fill began. */
+  readonly position: number
+  /** Cancelled when the fill is given up. */
+  readonly aborted: Cancellation
+  /** Set when a shareable entry is stored. It settles when the lower tiers have that entry. */
+  written: Promise<void> | undefined
+  /** Call it when the last client has left. */
+  onDeserted(): void
 }

@@ -2,20 +2,17 @@ import { randomBytes } from 'node:crypto'
 import type { Config } from '../config/config.js'
 import { AddressList } from '../http/address.js'
 import type { Origin, Waiter } from '../origin/origin.js'
-import { type Lookup, type Pass, planRequest } from '../policy/plan.js'
+import type { Lookup, Pass } from '../policy/plan.js'
 import type { Gateway, Request } from '../policy/request.js'
 import type { Rule } from '../policy/rule.js'
 import { RuleSet } from '../policy/rule-set.js'
-import { VariantMatcher } from '../policy/variant.js'
 import { Cache } from '../store/cache.js'
-import type { CacheContext, RequestContext, Services } from './context.js'
-import { type PreparedHit, prepareHit } from './deliver/prepared-hit.js'
+import type { Services } from './context.js'
+import { PreparedReply } from './deliver/prepared-reply.js'
 import { Nesting } from './esi/nesting.js'
 import { answerPage } from './esi/page.js'
-import { answerFromEntry } from './lookup/hit.js'
-import { answerMiss } from './miss/miss.js'
-import { answerPreconditioned } from './miss/precondition.js'
-import { passOn } from './pass.js'
+import { serveRequest } from './flow.js'
+import { planOrPass } from './plan.js'
 import { ownReply, type Reply, stamp } from './reply.js'
 import { BrotliQueue } from './services/brotli-queue.js'
 import { EngineEvents } from './services/events.js'
@@ -112,47 +109,20 @@ export class Engine {
   /** Answers a request. A memory hit comes back at once, and not as a promise. Never throws or rejects. */
   respond(request: Request, route: Route): Reply | Promise<Reply> {
     const rule = route.rule ?? this.#rules.match(request.host, request.target)
-    const finish = (reply: Reply, milliseconds = 0) => {
-      if (!route.superseded) this.#count(request, rule, reply, milliseconds)
-      return stamp(reply)
-    }
     try {
-      const reply = rule.settings.esi ? this.#answerPage(request, rule, route) : this.#answer(request, rule, route)
-      if (!(reply instanceof Promise)) return finish(reply)
+      const reply = rule.settings.esi ? this.#servePage(request, rule, route) : this.#serve(request, rule, route)
+      if (!(reply instanceof Promise)) return this.#finish(request, rule, route, reply, 0)
       const start = performance.now()
-      return reply.then(
-        (settled) => finish(settled, performance.now() - start),
-        (error) => finish(this.#failure(error, request), performance.now() - start),
-      )
+      const finish = (settled: Reply) => this.#finish(request, rule, route, settled, performance.now() - start)
+      return reply.then(finish, (error) => finish(this.#failure(error, request)))
     } catch (error) {
-      return finish(this.#failure(error, request))
+      return this.#finish(request, rule, route, this.#failure(error, request), 0)
     }
   }
 
-  /** What `respond` would answer to a GET, ready to write, if it is a plain memory hit. Otherwise nothing has happened. */
-  prepareHit(request: Request): PreparedHit | undefined {
-    const rule = this.#rules.match(request.host, request.target)
-    const { esi, key, bypass } = rule.settings
-    // A rule's functions are called once for each request, and this one may go on to `respond`.
-    if (esi || key !== undefined || bypass !== false) return undefined
-    const lookup = planRequest(request, rule)
-    if (lookup.kind === 'pass') return undefined
-    const cache = this.cacheFor(rule)
-    const now = this.now()
-    const slot = cache.memory.find(new VariantMatcher(lookup), now)
-    const hit = slot && prepareHit({ lookup, cache, services: this.services }, slot, now)
-    if (hit) this.#count(request, rule, hit, 0)
-    return hit
-  }
-
-  /** How a request would use the cache. A rule's function that throws costs the request its caching. */
+  /** How a request would use the cache. */
   plan(request: Request, rule: Rule): Pass | Lookup {
-    try {
-      return planRequest(request, rule)
-    } catch (error) {
-      this.events.report(error, request)
-      return { kind: 'pass', reason: 'rule-error' }
-    }
+    return planOrPass(request, rule, this.events)
   }
 
   cacheFor(rule: Rule): Cache {
@@ -175,50 +145,30 @@ export class Engine {
     await Promise.all([...this.caches.values()].map((cache) => cache.close()))
   }
 
-  #answer(request: Request, rule: Rule, route: Route): Reply | Promise<Reply> {
+  #serve(request: Request, rule: Rule, { client, originFor }: Route): Reply | Promise<Reply> {
     const { services } = this
-    const cache = this.cacheFor(rule)
-    const origin = route.originFor(rule)
-    const { client } = route
-    const lookup = this.plan(request, rule)
-    if (lookup.kind === 'pass') {
-      const context: RequestContext = { request, rule, cache, origin, client, services }
-      return passOn(context, lookup.reason)
-    }
-    const matcher = new VariantMatcher(lookup)
-    const context: CacheContext = {
-      request,
-      rule,
-      cache,
-      origin,
-      client,
-      services,
-      lookup,
-      matcher,
-      position: cache.log.position,
-    }
-    if (request.headers.summary.preconditioned) return answerPreconditioned(context)
-    const now = this.now()
-    const slot = cache.memory.find(matcher, now)
-    return (slot && answerFromEntry(context, { entry: slot.entry, slot, tier: 'memory' }, now)) ?? answerMiss(context)
+    return serveRequest({ request, rule, cache: this.cacheFor(rule), origin: originFor(rule), client, services })
   }
 
-  #answerPage(page: Request, rule: Rule, route: Route): Promise<Reply> {
+  #servePage(page: Request, rule: Rule, route: Route): Promise<Reply> {
     const nesting = route.nesting ?? Nesting.ofPage(page.target)
     const { client, originFor } = route
     const include =
       route.include ??
       ((request, inner) => this.respond(request, { client: { gone: client.gone }, originFor, nesting: inner }))
     const shell = (request: Request, again: boolean) =>
-      again && !originFor(rule).repeatable ? include(request, nesting) : this.#answer(request, rule, route)
+      again && !originFor(rule).repeatable ? include(request, nesting) : this.#serve(request, rule, route)
     const cache = this.cacheFor(rule)
     const report = (error: Error) => this.events.report(error, page)
     return answerPage({ page, rule, nesting, now: this.now, report, cache, gone: client.gone, shell, respond: include })
   }
 
-  #count(request: Request, rule: Rule, reply: Pick<Reply, 'status' | 'outcome' | 'saved'>, milliseconds: number): void {
-    this.metrics.of(rule).countReply(reply)
-    this.events.emit('answer', { request, rule, status: reply.status, outcome: reply.outcome, milliseconds })
+  #finish(request: Request, rule: Rule, route: Route, reply: Reply, milliseconds: number): Reply {
+    if (!route.superseded) {
+      this.metrics.of(rule).countReply(reply)
+      this.events.emit('answer', { request, rule, status: reply.status, outcome: reply.outcome, milliseconds })
+    }
+    return reply instanceof PreparedReply ? reply : stamp(reply)
   }
 
   #failure(error: unknown, request: Request): Reply {

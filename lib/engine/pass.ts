@@ -8,12 +8,13 @@ import type { Outcome, Reason } from '../policy/reasons.js'
 import { SURROGATE_HEADERS } from '../policy/tags.js'
 import { VariantMatcher } from '../policy/variant.js'
 import type { Entry } from '../store/entry.js'
-import { askOrigin, type RequestContext } from './context.js'
+import type { RequestContext } from './context.js'
+import { askOrigin } from './fetch/ask-origin.js'
 import { surrogateCapability } from './fetch/origin-request.js'
 import { clientGone, originFailure, type Reply } from './reply.js'
 
 /** Sends a request past the cache, unchanged. A successful write invalidates what it changed. */
-export async function passOn(context: RequestContext, reason: Reason): Promise<Reply> {
+export async function pass(context: RequestContext, reason: Reason): Promise<Reply> {
   const { request, rule, client, services } = context
   const { method, target, body } = request
   const outcome: Outcome = { forward: reason === 'method' ? 'method' : 'bypass', detail: reason }

@@ -2,7 +2,7 @@ import { STATUS_CODES } from 'node:http'
 import type { EsiPart } from '../http/esi.js'
 import { type Body, EMPTY_BODY } from '../http/message.js'
 import type { OriginError } from '../origin/origin.js'
-import { formatCacheStatus, type Outcome } from '../policy/reasons.js'
+import { type Forward, formatCacheStatus, type Outcome } from '../policy/reasons.js'
 
 /** What a client is to be sent. */
 export interface Reply {
@@ -34,6 +34,12 @@ export function ownReply(status: number, message: string, outcome: Outcome): Rep
   const headers = ['Content-Type', 'text/plain; charset=utf-8', 'X-Content-Type-Options', 'nosniff']
   headers.push('Cache-Control', 'no-store', 'Content-Length', String(body.length))
   return { status, headers, body, outcome }
+}
+
+/** The answer to `only-if-cached` on a miss (RFC 9111 §5.2.1.7). */
+export function nothingStored(forward: Forward): Reply {
+  const message = 'The request asked only for a stored response, and there is none.'
+  return ownReply(504, message, { forward, detail: 'only-if-cached' })
 }
 
 /** The cause goes to the log, not to the client: it names the origin's address. */

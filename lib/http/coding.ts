@@ -1,4 +1,5 @@
 import { createRequire } from 'node:module'
+import { memoised } from '../util/memoised.js'
 import type { Fields } from './fields.js'
 import { splitList, tokenList } from './list.js'
 
@@ -33,20 +34,12 @@ export function isKnownCoding(coding: string): coding is Coding {
 
 /** What `Accept-Encoding` says (RFC 9110 §12.5.3). With no header, only plain bytes are safe to send. */
 export class AcceptedCodings {
-  static readonly #recent = new Map<string, AcceptedCodings>()
+  /** The world's clients send a handful of distinct values, so each is parsed once. */
+  static readonly parse = memoised((value) => new AcceptedCodings(value), 64)
   readonly #weights = new Map<string, number>()
 
-  /** The world's clients send a handful of distinct values, so each is parsed once. */
   static of(request: Fields): AcceptedCodings {
-    const value = request.get('accept-encoding') ?? ''
-    const recent = AcceptedCodings.#recent
-    let accepted = recent.get(value)
-    if (accepted === undefined) {
-      accepted = new AcceptedCodings(value)
-      if (recent.size >= 64) recent.clear()
-      recent.set(value, accepted)
-    }
-    return accepted
+    return AcceptedCodings.parse(request.get('accept-encoding') ?? '')
   }
 
   private constructor(value: string) {

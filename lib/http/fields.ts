@@ -1,84 +1,137 @@
-/** The header section of a message. It keeps case, order and repeats, and never changes. Look names up in lower case. */
+// The header section of a message.
+import { lowerCaseName } from './field-names.js'
+
+const NO_SPANS: readonly number[] = []
+
+/** Headers that keep their case, order and repeats, and never change. Look names up in lower case. */
 export class Fields {
-  /** Name, value, name, value, as latin1 text. */
-  readonly lines: readonly string[]
-  readonly #names: readonly string[]
+  /** The name of each line, in lower case. */
+  readonly names: readonly string[]
+  #lines: readonly string[] | undefined
+  #text = ''
+  #spans = NO_SPANS
 
   /** `names` are the lower-case names of `lines`, for callers that have them already. */
   constructor(lines: readonly string[], names: readonly string[] = lowerCaseNames(lines)) {
-    this.lines = lines
-    this.#names = names
+    this.#lines = lines
+    this.names = names
   }
 
-  get names(): readonly string[] {
-    return this.#names
+  /**
+   * Headers that stay in the text of their head until they are asked for. `spans` has three offsets for each line:
+   * the start of its name, and the start and end of its value.
+   */
+  static within(text: string, names: readonly string[], spans: readonly number[]): Fields {
+    const fields = new Fields(names, names)
+    fields.#lines = undefined
+    fields.#text = text
+    fields.#spans = spans
+    return fields
+  }
+
+  /** Name, value, name, value, as latin1 text. */
+  get lines(): readonly string[] {
+    if (this.#lines !== undefined) return this.#lines
+    const lines: string[] = []
+    for (let at = 0; at < this.names.length; at++) lines.push(this.spellingAt(at), this.valueAt(at))
+    this.#lines = lines
+    return lines
+  }
+
+  /** The name of a line, as it was spelled. */
+  spellingAt(index: number): string {
+    if (this.#lines !== undefined) return this.#lines[index * 2] as string
+    const start = this.#spans[index * 3] as number
+    return this.#text.slice(start, start + (this.names[index] as string).length)
+  }
+
+  valueAt(index: number): string {
+    if (this.#lines !== undefined) return this.#lines[index * 2 + 1] as string
+    return this.#text.slice(this.#spans[index * 3 + 1], this.#spans[index * 3 + 2])
   }
 
   has(name: string): boolean {
-    return this.#names.includes(name)
+    const { names } = this
+    for (let at = 0; at < names.length; at++) if (names[at] === name) return true
+    return false
   }
 
   /** Every line of that name, combined as RFC 9110 §5.3 allows. */
   get(name: string): string | undefined {
-    const first = this.#names.indexOf(name)
-    if (first === -1) return undefined
-    if (!this.#names.includes(name, first + 1)) return this.lines[first * 2 + 1]
-    return this.all(name).join(name === 'cookie' ? '; ' : ', ')
+    const { names } = this
+    let value: string | undefined
+    for (let at = 0; at < names.length; at++) if (names[at] === name) value = combine(name, value, this.valueAt(at))
+    return value
   }
 
   all(name: string): string[] {
+    const { names } = this
     const values: string[] = []
-    for (let at = this.#names.indexOf(name); at !== -1; at = this.#names.indexOf(name, at + 1)) {
-      values.push(this.lines[at * 2 + 1] as string)
-    }
+    for (let at = 0; at < names.length; at++) if (names[at] === name) values.push(this.valueAt(at))
     return values
   }
 
   filter(keep: (name: string, value: string) => boolean): Fields {
     const lines: string[] = []
     const names: string[] = []
-    this.#names.forEach((name, at) => {
-      const value = this.lines[at * 2 + 1] as string
-      if (!keep(name, value)) return
-      lines.push(this.lines[at * 2] as string, value)
+    for (let at = 0; at < this.names.length; at++) {
+      const name = this.names[at] as string
+      const value = this.valueAt(at)
+      if (!keep(name, value)) continue
+      lines.push(this.spellingAt(at), value)
       names.push(name)
-    })
-    return names.length === this.#names.length ? this : new Fields(lines, names)
+    }
+    return names.length === this.names.length ? this : new Fields(lines, names)
   }
 
   without(names: ReadonlySet<string>): Fields {
-    return this.#names.some((name) => names.has(name)) ? this.filter((name) => !names.has(name)) : this
+    return this.#hasAnyOf(names) ? this.filter((name) => !names.has(name)) : this
   }
 
   only(names: ReadonlySet<string>): Fields {
-    return this.filter((name) => names.has(name))
+    return this.#hasAnyOf(names) ? this.filter((name) => names.has(name)) : NO_FIELDS
   }
 
   plus(lines: readonly string[]): Fields {
-    return lines.length === 0 ? this : new Fields(this.lines.concat(lines), this.#names.concat(lowerCaseNames(lines)))
+    if (lines.length === 0) return this
+    const [all, names] = [this.lines.slice(), this.names.slice()]
+    for (let at = 0; at < lines.length; at += 2) {
+      all.push(lines[at] as string, lines[at + 1] as string)
+      names.push(lowerCaseName(lines[at] as string))
+    }
+    return new Fields(all, names)
   }
 
-  /** Replaces every line of that name; `undefined` removes them. */
+  /** Replaces every line of that name. `undefined` removes them. */
   with(name: string, value: string | undefined): Fields {
-    const lowerName = name.toLowerCase()
+    const lowerName = lowerCaseName(name)
     const rest = this.has(lowerName) ? this.filter((other) => other !== lowerName) : this
     return value === undefined ? rest : rest.plus([name, value])
   }
 
   toObject(): Record<string, string> {
     const combined = new Map<string, string>()
-    this.#names.forEach((name, at) => {
-      const value = this.lines[at * 2 + 1] as string
-      const earlier = combined.get(name)
-      combined.set(name, earlier === undefined ? value : `${earlier}${name === 'cookie' ? ';' : ','} ${value}`)
-    })
+    for (const [at, name] of this.names.entries())
+      combined.set(name, combine(name, combined.get(name), this.valueAt(at)))
     return Object.fromEntries(combined)
   }
+
+  #hasAnyOf(names: ReadonlySet<string>): boolean {
+    for (let at = 0; at < this.names.length; at++) if (names.has(this.names[at] as string)) return true
+    return false
+  }
+}
+
+export const NO_FIELDS = new Fields([])
+
+/** Adds a line's value to those of the earlier lines of its name. */
+export function combine(name: string, earlier: string | undefined, value: string): string {
+  return earlier === undefined ? value : `${earlier}${name === 'cookie' ? ';' : ','} ${value}`
 }
 
 function lowerCaseNames(lines: readonly string[]): string[] {
   const names: string[] = []
-  for (let at = 0; at < lines.length; at += 2) names.push((lines[at] as string).toLowerCase())
+  for (let at = 0; at < lines.length; at += 2) names.push(lowerCaseName(lines[at] as string))
   return names
 }
 

@@ -1,7 +1,8 @@
+// Reads and checks the head of an origin's response.
+import { isSendable } from '../http/head.js'
+
 export const LARGEST_RESPONSE_HEAD = 64 * 1024
 
-/** What Node.js lets a server write. undici reads some control bytes that would make `writeHead` throw. */
-const UNSENDABLE = /[^\t\x20-\x7e\x80-\xff]/
 const NOT_HTTP = 'sent a status or a header that is not valid HTTP'
 
 /** Why a head cannot be passed on as an ordinary response, in words that continue "The origin …". */
@@ -10,7 +11,8 @@ export function faultInHead(status: number, reason: string, lines: readonly stri
   // The parsers' own limits leave out separators and line ends, and so let several times the size through.
   let size = 'HTTP/1.1 200 \r\n\r\n'.length + reason.length
   for (const text of lines) {
-    if (UNSENDABLE.test(text)) return NOT_HTTP
+    // undici lets some control characters through.
+    if (!isSendable(text)) return NOT_HTTP
     size += text.length + 2
   }
   return size > LARGEST_RESPONSE_HEAD ? 'sent a response head of more than 64KB' : undefined

@@ -11,8 +11,6 @@ import { faultInHead } from './response-head.js'
 import type { OriginServer } from './server.js'
 
 export interface TunnelRequest {
-  /** The client's handshake. Only `target` and `headers` are sent on. */
-  incoming: IncomingMessage
   socket: Duplex
   /** What the client sent after its handshake. */
   head: Buffer

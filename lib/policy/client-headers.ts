@@ -3,7 +3,7 @@ import { formatHttpDate, parseHttpDate } from '../http/date.js'
 import type { Fields } from '../http/fields.js'
 import { splitList, splitPair, tokenList } from '../http/list.js'
 import { hasPersonalKey, type Lookup } from './plan.js'
-import { ageOf, type ReusePolicy } from './reuse.js'
+import type { ReusePolicy } from './reuse.js'
 import type { Storable } from './storable.js'
 
 /** A `browserTtl`, which counts from each delivery, and so cannot be written out when the entry is stored. */
@@ -64,9 +64,9 @@ function directivesBut(headers: Fields, dropped: readonly string[]): string[] {
 export function browserLifetimeLines(
   { seconds, directives }: BrowserLifetime,
   reuse: ReusePolicy,
-  now: number,
+  age: number,
 ): string[] {
-  const wished = seconds === 0 ? 0 : Math.min(ageOf(reuse, now) + seconds, YEAR_SECONDS)
+  const wished = seconds === 0 ? 0 : Math.min(age + seconds, YEAR_SECONDS)
   // What was fetched with credentials keeps the origin's limit, in caches downstream too.
   const limit = reuse.filledWith === 'none' ? wished : Math.max(0, wholeSeconds(reuse.anonymous.fresh - reuse.bornAt))
   return lifetimeLines(Math.min(wished, limit), directives, reuse.bornAt)

@@ -1,22 +1,18 @@
-import { isIP } from 'node:net'
-import { type AddressList, plainAddress } from '../http/address.js'
-import type { Fields } from '../http/fields.js'
+// What Larder believes about the way a request came, and the headers in which it tells the origin.
+import { isIP, isIPv4 } from 'node:net'
+import { type AddressList, type Peer, plainAddress } from '../http/address.js'
+import { Fields } from '../http/fields.js'
 import { withoutHopByHop } from '../http/hop-by-hop.js'
 import { splitList, splitPair, unquote } from '../http/list.js'
 
-/** What is believed about the way a request came. */
-export interface Hop {
-  scheme: 'http' | 'https'
-  /** The host that the client asked for, as it spelled it. */
-  host: string
-  /** The nearest address outside `trustedProxies`. */
-  client: string
-  /** Believed addresses, from the farthest to the peer. */
-  chain: readonly string[]
-  /** A trusted proxy's further forwarding headers, which are passed on. */
-  vouched: readonly string[]
-  /** Whatever the origin learns of the route besides scheme, host and addresses. It belongs in the key. */
-  route: string
+/** The request headers that can state a scheme or a host. */
+export interface RouteHeaders {
+  host: string | undefined
+  forwarded: string | undefined
+  forwardedProto: string | undefined
+  forwardedHost: string | undefined
+  /** True if there is an `X-Forwarded-*` header besides `For`, `Proto` and `Host`. */
+  hasOtherForwarded: boolean
 }
 
 /** Written afresh for every request, so that the origin sees one account of the route. */
@@ -35,56 +31,104 @@ export function isForwardingHeader(name: string): boolean {
   return name.startsWith('x-forwarded-') || REWRITTEN.has(name)
 }
 
-export function readHop(headers: Fields, connection: { peer: string; secure: boolean }, trusted: AddressList): Hop {
-  const { peer } = connection
-  const ownScheme = connection.secure ? 'https' : 'http'
-  const hostHeader = headers.get('host') ?? ''
-  if (trusted.empty || !trusted.has(peer)) {
-    return { scheme: ownScheme, host: hostHeader, client: peer, chain: [peer], vouched: NONE, route: '' }
+/** The way that a request came. Forwarding headers count only if the peer is in `trustedProxies`. */
+export class Hop {
+  readonly scheme: 'http' | 'https'
+  /** The host that the client asked for, as it spelled it. */
+  readonly host: string
+  /** A trusted proxy's other `X-Forwarded-*` lines, which are passed on. */
+  readonly vouched = NONE
+  /** Whatever the origin learns of the route besides scheme, host and addresses. It belongs in the key. */
+  route = ''
+  readonly #headers: Fields
+  readonly #peer: Peer
+  readonly #trusted: AddressList
+  #chain: readonly string[] | undefined
+
+  constructor(headers: Fields, stated: RouteHeaders, peer: Peer, trusted: AddressList) {
+    const hostHeader = stated.host ?? ''
+    this.#headers = headers
+    this.#peer = peer
+    this.#trusted = trusted
+    this.scheme = peer.secure ? 'https' : 'http'
+    this.host = hostHeader
+    if (!peer.isIn(trusted)) return
+
+    const proto = firstMember(stated.forwardedProto) ?? forwardedParameter(stated.forwarded, 'proto')
+    if (proto !== undefined) this.scheme = proto === 'https' || /^(?:https|wss)$/i.test(proto) ? 'https' : 'http'
+    this.host = firstMember(stated.forwardedHost) ?? forwardedParameter(stated.forwarded, 'host') ?? hostHeader
+    if (stated.hasOtherForwarded) this.vouched = vouchedLines(headers, this)
+    // X-Forwarded-User is a credential, so it is in the key only where a rule says so.
+    const keyed = this.vouched.length === 0 ? NONE : new Fields(this.vouched).with('x-forwarded-user', undefined).lines
+    if (this.host !== hostHeader || keyed.length > 0) this.route = JSON.stringify([hostHeader, ...keyed])
   }
 
-  const elements = splitList(headers.get('forwarded')).map(parseForwardedElement)
-  const stated = (header: string, parameter: string) =>
-    splitList(headers.get(header))[0] ?? elements.find((element) => element.has(parameter))?.get(parameter)
-  const proto = stated('x-forwarded-proto', 'proto')?.toLowerCase()
-  const scheme = proto === undefined ? ownScheme : proto === 'https' || proto === 'wss' ? 'https' : 'http'
-  const host = stated('x-forwarded-host', 'host') ?? hostHeader
-  const senders = headers.has('x-forwarded-for')
-    ? splitList(headers.get('x-forwarded-for'))
-    : elements.length > 0
-      ? elements.map((element) => element.get('for') ?? 'unknown')
-      : splitList(headers.get('x-real-ip'))
-  const chain = [...senders.map(bareAddress), peer]
-  const impliedPort = /:(\d+)$/.exec(host)?.[1] ?? (scheme === 'https' ? '443' : '80')
-  const vouched = headers.filter(
-    (name, value) =>
-      name.startsWith('x-forwarded-') &&
-      !REWRITTEN.has(name) &&
-      !(name === 'x-forwarded-port' && value === impliedPort),
-  )
-  // X-Forwarded-User is a credential: it is keyed only where a rule says so.
-  const keyed = vouched.with('x-forwarded-user', undefined).lines
-  return {
-    scheme,
-    host,
-    client: chain.findLast((address) => !trusted.has(address)) ?? chain[0] ?? peer,
-    chain,
-    vouched: vouched.lines,
-    route: host === hostHeader && keyed.length === 0 ? '' : JSON.stringify([hostHeader, ...keyed]),
+  /** The believed addresses, from the farthest to the peer. A hit never needs them. */
+  get chain(): readonly string[] {
+    const peer = this.#peer
+    this.#chain ??= peer.isIn(this.#trusted) ? [...statedAddresses(this.#headers), peer.address] : [peer.address]
+    return this.#chain
+  }
+
+  /** The nearest address outside `trustedProxies`. */
+  get client(): string {
+    const { chain } = this
+    let at = Math.max(0, chain.length - 2)
+    while (at > 0 && this.#trusted.has(chain[at] as string)) at--
+    return chain[at] as string
   }
 }
 
-/** RFC 7239 §4. */
-function parseForwardedElement(element: string): Map<string, string> {
-  return new Map(
-    splitList(element, ';')
-      .map(splitPair)
-      .map(([name, value]) => [name.toLowerCase(), unquote(value)]),
-  )
+function firstMember(list: string | undefined): string | undefined {
+  return list === undefined || (list !== '' && !/[, \t]/.test(list)) ? list : splitList(list)[0]
+}
+
+function vouchedLines(headers: Fields, { host, scheme }: Pick<Hop, 'host' | 'scheme'>): string[] {
+  const lines: string[] = []
+  const { names } = headers
+  for (let at = 0; at < names.length; at++) {
+    const name = names[at] as string
+    if (!isVouchedFor(name)) continue
+    const value = headers.valueAt(at)
+    if (name === 'x-forwarded-port' && value === (/:(\d+)$/.exec(host)?.[1] ?? DEFAULT_PORTS[scheme])) continue
+    lines.push(headers.spellingAt(at), value)
+  }
+  return lines
+}
+
+const DEFAULT_PORTS = { http: '80', https: '443' }
+const isVouchedFor = (name: string) => name[0] === 'x' && !REWRITTEN.has(name) && name.startsWith('x-forwarded-')
+
+function statedAddresses(headers: Fields): string[] {
+  const listed = headers.get('x-forwarded-for')
+  if (listed !== undefined) return splitList(listed).map(bareAddress)
+  const elements = splitList(headers.get('forwarded'))
+  if (elements.length === 0) return splitList(headers.get('x-real-ip')).map(bareAddress)
+  return elements.map((element) => bareAddress(parameterOf(element, 'for') ?? 'unknown'))
+}
+
+/** A parameter of `Forwarded` (RFC 7239 §4), from the first element that has it. */
+function forwardedParameter(forwarded: string | undefined, name: string): string | undefined {
+  if (forwarded === undefined || !forwarded.toLowerCase().includes(name)) return undefined
+  for (const element of splitList(forwarded)) {
+    const value = parameterOf(element, name)
+    if (value !== undefined) return value
+  }
+  return undefined
+}
+
+function parameterOf(element: string, name: string): string | undefined {
+  let value: string | undefined
+  for (const parameter of splitList(element, ';')) {
+    const pair = splitPair(parameter)
+    if (pair[0].toLowerCase() === name) value = unquote(pair[1])
+  }
+  return value
 }
 
 /** An address without brackets or a port; "unknown" for anything that is none. */
 function bareAddress(node: string): string {
+  if (isIPv4(node)) return node
   const address = /^\[([^\]]*)\]/.exec(node)?.[1] ?? /^([\d.]+):\d+$/.exec(node)?.[1] ?? node
   return isIP(address) ? plainAddress(address) : 'unknown'
 }

@@ -1,16 +1,22 @@
-import { AcceptedCodings } from '../http/coding.js'
-import type { Fields } from '../http/fields.js'
-import { dashed } from './forwarding.js'
+// What every request's plan needs to know of its headers. One pass over their names finds it all.
 
-/** What every lookup needs to know of a request's headers, whatever its rule. One pass over their names finds it all. */
-export interface HeaderSummary {
+import { AcceptedCodings } from '../http/coding.js'
+import { combine, type Fields } from '../http/fields.js'
+import { memoised } from '../util/memoised.js'
+import { dashed, type RouteHeaders } from './forwarding.js'
+
+export interface HeaderSummary extends RouteHeaders {
+  hostCount: number
+  hasVia: boolean
+  hasTransferEncoding: boolean
   overridesMethod: boolean
-  /** The names, as sent, of those that always count as `Authorization`. */
+  /** The names, as sent, of the headers that always count as `Authorization`. */
   credentials: readonly string[]
   cookie: string | undefined
   hasOrigin: boolean
+  /** It has `If-None-Match` or `If-Modified-Since`. */
   conditional: boolean
-  /** It bears `If-Match` or `If-Unmodified-Since`. */
+  /** It has `If-Match` or `If-Unmodified-Since`. */
   preconditioned: boolean
   ranged: boolean
   accepted: AcceptedCodings
@@ -27,23 +33,40 @@ export const CREDENTIAL_HEADERS = [
 
 export const METHOD_OVERRIDES = ['x-http-method-override', 'x-http-method', 'x-method-override']
 
-type Role = 'credential' | 'method-override' | 'precondition' | 'cookie' | 'origin' | 'condition' | 'range'
-
-const ROLES = new Map<string, Role>([
-  ...CREDENTIAL_HEADERS.map((name): [string, Role] => [name, 'credential']),
-  ...METHOD_OVERRIDES.map((name): [string, Role] => [name, 'method-override']),
+/** These count under their underscore spellings too, because CGI-style servers cannot tell the two apart. */
+const ROLES_OF_ANY_SPELLING = new Map([
+  ...CREDENTIAL_HEADERS.map((name) => [name, 'credential'] as const),
+  ...METHOD_OVERRIDES.map((name) => [name, 'method-override'] as const),
   ['if-match', 'precondition'],
   ['if-unmodified-since', 'precondition'],
-  ['cookie', 'cookie'],
-  ['origin', 'origin'],
   ['if-none-match', 'condition'],
   ['if-modified-since', 'condition'],
-  ['range', 'range'],
-])
+] as const)
+
+const OWN_ROLES = [
+  ...(['host', 'cookie', 'accept-encoding', 'origin', 'range', 'via', 'transfer-encoding'] as const),
+  ...(['forwarded', 'x-forwarded-for', 'x-forwarded-proto', 'x-forwarded-host'] as const),
+]
+
+function findRole(name: string) {
+  const role = OWN_ROLES.find((each) => each === name) ?? ROLES_OF_ANY_SPELLING.get(dashed(name))
+  return role ?? (name.startsWith('x-forwarded-') ? 'x-forwarded-*' : 'none')
+}
+
+const roleOf = memoised(findRole)
 const NONE: readonly string[] = []
+const PLAIN_ONLY = AcceptedCodings.parse('')
 
 export function summariseHeaders(headers: Fields): HeaderSummary {
   const summary: HeaderSummary = {
+    host: undefined,
+    forwarded: undefined,
+    forwardedProto: undefined,
+    forwardedHost: undefined,
+    hasOtherForwarded: false,
+    hostCount: 0,
+    hasVia: false,
+    hasTransferEncoding: false,
     overridesMethod: false,
     credentials: NONE,
     cookie: undefined,
@@ -51,20 +74,64 @@ export function summariseHeaders(headers: Fields): HeaderSummary {
     conditional: false,
     preconditioned: false,
     ranged: false,
-    accepted: AcceptedCodings.of(headers),
+    accepted: PLAIN_ONLY,
   }
-  const credentials: string[] = []
-  for (const name of headers.names) {
-    const role = ROLES.get(dashed(name))
-    if (role === undefined) continue
-    if (role === 'credential') credentials.push(name)
-    else if (role === 'cookie') summary.cookie ??= headers.get(name)
-    else if (role === 'origin') summary.hasOrigin = true
-    else if (role === 'condition') summary.conditional = true
-    else if (role === 'range') summary.ranged = true
-    else if (role === 'precondition') summary.preconditioned = true
-    else summary.overridesMethod = true
+  let acceptEncoding: string | undefined
+  const { names } = headers
+  for (let at = 0; at < names.length; at++) {
+    const name = names[at] as string
+    switch (roleOf(name)) {
+      case 'none':
+      case 'x-forwarded-for':
+        break
+      case 'host':
+        summary.host = headers.valueAt(at)
+        summary.hostCount++
+        break
+      case 'accept-encoding':
+        acceptEncoding = combine(name, acceptEncoding, headers.valueAt(at))
+        break
+      case 'cookie':
+        summary.cookie = combine(name, summary.cookie, headers.valueAt(at))
+        break
+      case 'x-forwarded-proto':
+        summary.forwardedProto = combine(name, summary.forwardedProto, headers.valueAt(at))
+        break
+      case 'x-forwarded-host':
+        summary.forwardedHost = combine(name, summary.forwardedHost, headers.valueAt(at))
+        break
+      case 'forwarded':
+        summary.forwarded = combine(name, summary.forwarded, headers.valueAt(at))
+        break
+      case 'x-forwarded-*':
+        summary.hasOtherForwarded = true
+        break
+      case 'credential':
+        if (!summary.credentials.includes(name)) summary.credentials = [...summary.credentials, name]
+        summary.hasOtherForwarded ||= name.startsWith('x-forwarded-')
+        break
+      case 'condition':
+        summary.conditional = true
+        break
+      case 'precondition':
+        summary.preconditioned = true
+        break
+      case 'range':
+        summary.ranged = true
+        break
+      case 'origin':
+        summary.hasOrigin = true
+        break
+      case 'via':
+        summary.hasVia = true
+        break
+      case 'transfer-encoding':
+        summary.hasTransferEncoding = true
+        break
+      case 'method-override':
+        summary.overridesMethod = true
+    }
   }
-  if (credentials.length > 0) summary.credentials = [...new Set(credentials)]
+  if (acceptEncoding !== undefined) summary.accepted = AcceptedCodings.parse(acceptEncoding)
   return summary
 }

@@ -2,7 +2,7 @@ import type { RuleRequest } from '../config/config.js'
 import type { Fields } from '../http/fields.js'
 import { percentDecode } from '../http/percent.js'
 import { hasDotSegment, pathOf } from '../http/target.js'
-import { type CookieTreatment, isAnalyticsCookie } from './cookies.js'
+import { type CookieTreatment, isAnalyticsCookie, treatCookies } from './cookies.js'
 import { dashed } from './forwarding.js'
 import { buildKey } from './key.js'
 import { type QueryTreatment, treatQuery } from './query.js'
@@ -51,7 +51,7 @@ export function planRequest(request: Request, rule: Rule): Pass | Lookup {
   if (hasDotSegment(percentDecode(pathOf(request.target)))) return pass('dot-segment')
   if (summary.overridesMethod) return pass('method-override')
 
-  const cookies = headers.cookiesUnder(rule)
+  const cookies = treatCookies(summary.cookie, rule)
   if (cookies.role === 'bypass') return pass('cookie')
   const directives = clientControl ? readRequestDirectives(received) : undefined
   if (directives?.noStore) return pass('client-no-store')

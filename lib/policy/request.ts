@@ -1,20 +1,17 @@
-import { type AddressList, plainAddress } from '../http/address.js'
-import { Fields } from '../http/fields.js'
+// The Receive phase: reads a request's scheme, host and target, or rejects it.
+import type { AddressList, Peer } from '../http/address.js'
+import type { Fields } from '../http/fields.js'
 import type { Body } from '../http/message.js'
 import { isAuthority, splitAbsoluteUrl, type UrlParts } from '../http/target.js'
-import { type CookieTreatment, treatCookies } from './cookies.js'
-import { forwardedHeaders, type Hop, readHop } from './forwarding.js'
+import { forwardedHeaders, Hop } from './forwarding.js'
 import { type HeaderSummary, summariseHeaders } from './header-summary.js'
-import type { Rule } from './rule.js'
 
 /** A request as a listener parsed it. */
 export interface WireRequest {
   method: string
   target: string
-  headers: readonly string[]
-  /** The address at the other end of the connection. */
-  peer: string
-  secure: boolean
+  headers: Fields
+  peer: Peer
   body?: Body | undefined
 }
 
@@ -25,17 +22,17 @@ export interface Gateway {
   via: string
 }
 
-/** Who is asking, and how: all of a request that follows from its headers and its connection. */
+/** A request's headers, with all that follows from them and from its connection. */
 export class RequestHeaders {
   readonly received: Fields
+  readonly summary: HeaderSummary
   readonly hop: Hop
   readonly #gateway: Gateway
   #forwarded: Fields | undefined
-  #summary: HeaderSummary | undefined
-  #cookies: { rule: Rule; treatment: CookieTreatment } | undefined
 
-  constructor(received: Fields, hop: Hop, gateway: Gateway) {
+  constructor(received: Fields, hop: Hop, gateway: Gateway, summary = summariseHeaders(received)) {
     this.received = received
+    this.summary = summary
     this.hop = hop
     this.#gateway = gateway
   }
@@ -44,19 +41,6 @@ export class RequestHeaders {
   get forwarded(): Fields {
     this.#forwarded ??= forwardedHeaders(this.received, this.hop, this.#gateway.via)
     return this.#forwarded
-  }
-
-  get summary(): HeaderSummary {
-    this.#summary ??= summariseHeaders(this.received)
-    return this.#summary
-  }
-
-  /** Kept for the last rule, since a sender lasts for as long as a connection repeats its headers. */
-  cookiesUnder(rule: Rule): CookieTreatment {
-    const { cookie } = this.summary
-    if (cookie === undefined) return treatCookies(cookie, rule)
-    if (this.#cookies?.rule !== rule) this.#cookies = { rule, treatment: treatCookies(cookie, rule) }
-    return this.#cookies.treatment
   }
 
   /** The same client on the same connection, with other headers. */
@@ -79,53 +63,43 @@ export interface Rejection {
   message: string
 }
 
-const badRequest = (message: string): Rejection => ({ status: 400, reason: 'bad-request', message })
+export const refusal = (status: number, message: string): Rejection => ({ status, reason: 'bad-request', message })
+export const badRequest = (message: string): Rejection => refusal(400, message)
+
+export const UNKNOWN_CODING = refusal(501, 'The only transfer coding supported is chunked.')
+const NOT_IN_A_TARGET = /[^\x21\x22\x24-\x7e\x80-\xff]/
 
 /** The one place that decides whose request this is, so that Larder and the origin cannot disagree. */
 export function readRequest(wire: WireRequest, gateway: Gateway): Request | Rejection {
-  return readParsedRequest(wire, new Fields(wire.headers), gateway)
-}
-
-export function readParsedRequest(
-  wire: Omit<WireRequest, 'headers'>,
-  received: Fields,
-  gateway: Gateway,
-): Request | Rejection {
   const { method, body } = wire
-  let headers = received
-  let target = wire.target
-  if (headers.all('host').length > 1) return badRequest('The request has more than one Host header.')
-  if (target === '*' && method === 'OPTIONS') return { status: 204, reason: 'local', message: '' }
-  if (!target.startsWith('/')) {
+  let { headers: received, target } = wire
+  let summary = summariseHeaders(received)
+  if (summary.hostCount > 1) return badRequest('The request has more than one Host header.')
+  if (target[0] !== '/') {
+    if (target === '*' && method === 'OPTIONS') return { status: 204, reason: 'local', message: '' }
     // RFC 9112 §3.2.2: an absolute target replaces Host. It never chooses where the request goes.
     const url = splitAbsoluteUrl(target)
     if (url === undefined) return badRequest('The request target is neither a path nor an http URL.')
-    headers = headers.with('Host', url.host)
+    received = received.with('Host', url.host)
+    summary = summariseHeaders(received)
     target = url.target
   }
-  if (/[^\x21-\xff]|[#\x7f]/.test(target))
-    return badRequest('The request target holds a "#", a space or a control character.')
-  const coding = headers.get('transfer-encoding')
-  if (coding !== undefined && coding.toLowerCase() !== 'chunked') {
-    return { status: 501, reason: 'bad-request', message: 'The only transfer coding supported is chunked.' }
-  }
-  if (headers.get('via')?.includes(gateway.via)) {
+  if (NOT_IN_A_TARGET.test(target)) return badRequest('The request target holds a "#", a space or a control character.')
+  if (summary.hasTransferEncoding && received.get('transfer-encoding')?.toLowerCase() !== 'chunked')
+    return UNKNOWN_CODING
+  if (summary.hasVia && received.get('via')?.includes(gateway.via)) {
     return { status: 508, reason: 'loop', message: 'The request came back to this proxy. Check its "origin" setting.' }
   }
-  const hop = readHop(headers, { peer: plainAddress(wire.peer), secure: wire.secure }, gateway.trustedProxies)
-  for (const host of [headers.get('host') ?? '', hop.host]) {
-    if (host !== '' && !isAuthority(host)) return badRequest('The host is not a valid name or address.')
+  const hop = new Hop(received, summary, wire.peer, gateway.trustedProxies)
+  const { scheme, host } = hop
+  if (!isHost(host) || (host !== summary.host && !isHost(summary.host ?? ''))) {
+    return badRequest('The host is not a valid name or address.')
   }
-  return {
-    method,
-    scheme: hop.scheme,
-    host: hop.host,
-    target,
-    headers: new RequestHeaders(headers, hop, gateway),
-    body,
-  }
+  return { method, scheme, host, target, headers: new RequestHeaders(received, hop, gateway, summary), body }
 }
 
-export function isRejection(value: Request | Rejection): value is Rejection {
+const isHost = (host: string) => host === '' || isAuthority(host)
+
+export function isRejection(value: object): value is Rejection {
   return 'reason' in value
 }

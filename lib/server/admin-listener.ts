@@ -1,12 +1,20 @@
-import { createServer, type IncomingMessage, type RequestListener, type Server } from 'node:http'
-import { LINGER_MS } from './last-reply.js'
-import { CLIENT_TIMEOUTS, DRAIN_POLL_MS, timeoutOptions } from './limits.js'
+// The admin listener, which is a plain `node:http` server.
+import { createServer, type IncomingMessage, type RequestListener, type Server, type ServerOptions } from 'node:http'
+import { CLIENT_TIMEOUTS, DRAIN_POLL_MS, LINGER_MS } from './limits.js'
 
 /** A visitor's whole head of 64KB, percent-encoded into the query of `/explain`, with room to spare. */
 const LARGEST_HEAD = 256 * 1024
 
+const OPTIONS: ServerOptions = {
+  headersTimeout: CLIENT_TIMEOUTS.head,
+  keepAliveTimeout: CLIENT_TIMEOUTS.idle,
+  // By default Node.js would look for late heads only every 30 seconds.
+  connectionsCheckingInterval: 1000,
+  maxHeaderSize: LARGEST_HEAD,
+}
+
 export function createAdminServer(handle: RequestListener): Server {
-  return createServer({ ...timeoutOptions(CLIENT_TIMEOUTS), maxHeaderSize: LARGEST_HEAD }, (incoming, response) => {
+  return createServer(OPTIONS, (incoming, response) => {
     response.once('finish', () => cutOffIfStillSending(incoming))
     handle(incoming, response)
   })

@@ -1,14 +1,8 @@
+// Closes the connections whose client has stopped reading.
 import type { Socket } from 'node:net'
+import { sendProgress } from '../util/direct-io.js'
 
-/** libuv's own counts. Only they show a large write moving, and they also cover what TLS writes to the socket. */
-interface Handle {
-  bytesWritten: number
-  writeQueueSize: number
-}
-
-const handleOf = (socket: Socket) => (socket as { _handle?: Handle | null })._handle
-
-/** The TCP connections of a listener, whatever is spoken on them. It closes those whose client has stopped reading. */
+/** The TCP connections of a listener, whatever is spoken on them. */
 export class Connections {
   /** With the bytes that the kernel had taken at the last look, if more were waiting then. */
   readonly #sockets = new Map<Socket, number | undefined>()
@@ -25,7 +19,7 @@ export class Connections {
 
   /** Whether any has bytes that closing it would lose. */
   get sending(): boolean {
-    return [...this.#sockets.keys()].some((socket) => (handleOf(socket)?.writeQueueSize ?? 0) > 0)
+    return [...this.#sockets.keys()].some((socket) => sendProgress(socket) !== undefined)
   }
 
   destroy(): void {
@@ -35,8 +29,7 @@ export class Connections {
 
   #dropStalled(): void {
     for (const [socket, before] of this.#sockets) {
-      const handle = handleOf(socket)
-      const taken = handle?.writeQueueSize ? handle.bytesWritten - handle.writeQueueSize : undefined
+      const taken = sendProgress(socket)
       if (taken !== undefined && taken === before) socket.destroy()
       else this.#sockets.set(socket, taken)
     }

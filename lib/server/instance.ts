@@ -1,3 +1,4 @@
+// All that one process serves: a cache, with its public and admin listeners.
 import type { Server } from 'node:http'
 import { Admin, type AdminOptions } from '../admin/admin.js'
 import { LarderError } from '../config/error.js'
@@ -15,8 +16,8 @@ import type { Settings } from './settings.js'
 export interface InstanceOptions extends EngineOptions, Pick<AdminOptions, 'reload' | 'askSiblings'> {
   logger: Logger
   timeouts?: Partial<ClientTimeouts> | undefined
-  /** False leaves every request to `node:http`. */
-  lane?: boolean | undefined
+  /** False reads and writes every socket through its stream. */
+  directIo?: boolean | undefined
 }
 
 export interface Addresses {
@@ -24,7 +25,6 @@ export interface Addresses {
   adminUrl: string | undefined
 }
 
-/** All that one process serves: a cache, with its public and admin listeners. */
 export class Instance {
   readonly core: Core
   readonly admin: Admin
@@ -35,18 +35,18 @@ export class Instance {
   #closing: Promise<void> | undefined
 
   constructor({ config, certificate }: Settings, options: InstanceOptions) {
-    const { logger, timeouts, lane = true, reload, askSiblings, ...engineOptions } = options
+    const { logger, timeouts, directIo = true, reload, askSiblings, ...engineOptions } = options
     this.core = new Core(config, engineOptions)
     this.admin = new Admin(this.core, { reload, askSiblings, publicUrl: () => this.#url })
     this.#log = new ServerLog(logger, this.core.engine.events, config)
     const front = new Front(this.core, {
       admin: this.admin,
-      onOwnReply: ({ status, outcome }, incoming, request) => this.#log.access({ status, outcome, incoming, request }),
+      onOwnReply: (access) => this.#log.access(access),
     })
     this.#listener = new Listener(front, {
       timeouts: { ...CLIENT_TIMEOUTS, ...timeouts },
       certificate,
-      lane: lane ? this.core.engine : undefined,
+      directIo,
     })
     this.#adminServer = createAdminServer(this.admin.handle)
   }
@@ -74,7 +74,7 @@ export class Instance {
   /** Takes settings that need no restart. If it rejects, nothing has changed. */
   async apply({ config, certificate }: Settings): Promise<void> {
     await this.core.configure(config)
-    if (certificate) this.#listener.secure?.useCertificate(certificate)
+    if (certificate) this.#listener.useCertificate(certificate)
     if (!this.#closing) this.#log.configure(config)
   }
 

@@ -1,4 +1,4 @@
-import type { ServerOptions } from 'node:http'
+// How long the listeners wait for clients.
 
 /** How long a listener waits for a client, in milliseconds. */
 export interface ClientTimeouts {
@@ -12,10 +12,11 @@ export interface ClientTimeouts {
 
 export const CLIENT_TIMEOUTS: ClientTimeouts = { head: 30_000, idle: 75_000, send: 60_000 }
 
-/** What makes a server of `node:http` keep to these. By default it would look for late heads only every 30 seconds. */
-export function timeoutOptions({ head, idle }: ClientTimeouts): ServerOptions {
-  return { headersTimeout: head, keepAliveTimeout: idle, connectionsCheckingInterval: Math.min(1000, head / 4) }
-}
+/**
+ * How long a client gets to close its side after the last response. Closing a socket that has unread input resets the
+ * connection, and the client might then lose that response (RFC 9112 §9.6).
+ */
+export const LINGER_MS = 2000
 
 /** How long requests under way get to finish at shutdown. Docker kills a process ten seconds after asking it to stop. */
 export const DRAIN_MS = 8000

@@ -1,53 +1,54 @@
-import { createServer, type Server as HttpServer, type ServerOptions } from 'node:http'
-import { Server, type Socket } from 'node:net'
+// The public listener. It accepts plain or TLS connections, and hands each to the server for its protocol.
+import { createServer as createPlainServer, type Server } from 'node:net'
 import { setTimeout as pause } from 'node:timers/promises'
-import type { Engine } from '../engine/engine.js'
-import { LARGEST_REQUEST_HEAD } from '../transport/request-limits.js'
+import { createServer as createTlsServer, type Server as TlsServer } from 'node:tls'
 import type { Certificate } from './certificate.js'
 import { Connections } from './connections.js'
 import type { Front } from './front.js'
-import { Http1Service } from './http1.js'
-import { Lane } from './lane/lane.js'
-import { type ClientTimeouts, DRAIN_POLL_MS, timeoutOptions } from './limits.js'
-import { SecureService } from './secure.js'
+import { Http1Server } from './http1/server.js'
+import { Http2Server } from './http2/server.js'
+import { type ClientTimeouts, DRAIN_POLL_MS } from './limits.js'
 
 export interface ListenerOptions {
   timeouts: ClientTimeouts
   certificate: Certificate | undefined
-  /** Whose hits the lane is to answer. There is no lane under TLS. */
-  lane: Engine | undefined
+  directIo: boolean
 }
 
-/** The public listener, plain or with TLS: its server, and its drain. */
 export class Listener {
-  readonly server: HttpServer
-  readonly secure: SecureService | undefined
-  readonly #http1: Http1Service
+  readonly server: Server
+  readonly #tls: TlsServer | undefined
+  readonly #http1: Http1Server
+  readonly #http2: Http2Server | undefined
   readonly #connections: Connections
-  readonly #lane: Lane | undefined
 
-  constructor(front: Front, { timeouts, certificate, lane }: ListenerOptions) {
-    const options: ServerOptions = {
-      ...timeoutOptions(timeouts),
-      maxHeaderSize: LARGEST_REQUEST_HEAD,
-      // An upload may take as long as it moves. One that stops runs into the origin's deadline.
-      requestTimeout: 0,
-      // Refused by `screen` instead, with a Cache-Status.
-      requireHostHeader: false,
-      // Whatever NODE_OPTIONS says.
-      insecureHTTPParser: false,
-    }
-    this.secure = certificate && new SecureService(front, { timeouts, certificate, http1: options })
-    this.server = this.secure?.server ?? createServer(options)
-    this.#http1 = new Http1Service(this.server, front, this.secure ? 'secureConnection' : 'connection')
+  constructor(front: Front, { timeouts, certificate, directIo }: ListenerOptions) {
+    const http1 = new Http1Server(front, timeouts, directIo)
+    this.#http1 = http1
     this.#connections = new Connections(timeouts.send)
-    const track = (socket: Socket) => this.#connections.add(socket)
-    if (lane && !certificate) this.#lane = new Lane(this.server, lane, track)
-    else this.server.on('connection', track)
+    if (certificate) {
+      const http2 = new Http2Server(front, timeouts)
+      this.#http2 = http2
+      // Browsers open WebSockets over HTTP/1.1, on a connection of their own.
+      const options = { ALPNProtocols: ['h2', 'http/1.1', 'http/1.0'], handshakeTimeout: timeouts.head, noDelay: true }
+      this.#tls = createTlsServer({ ...options, ...certificate }, (socket) => {
+        if (socket.alpnProtocol === 'h2') http2.accept(socket)
+        else http1.accept(socket)
+      })
+      // Node.js leaves a socket open when its handshake times out.
+      this.#tls.on('tlsClientError', (_error, socket) => socket.destroy())
+    }
+    this.server = this.#tls ?? createPlainServer({ noDelay: true }, (socket) => http1.accept(socket))
+    this.server.on('connection', (socket) => this.#connections.add(socket))
+  }
+
+  /** It applies to new connections. */
+  useCertificate(certificate: Certificate): void {
+    this.#tls?.setSecureContext(certificate)
   }
 
   get #busy(): boolean {
-    return this.#http1.busy || this.secure?.busy === true || this.#connections.sending
+    return this.#http1.busy || this.#http2?.busy === true || this.#connections.sending
   }
 
   /**
@@ -55,16 +56,15 @@ export class Listener {
    * What is left then, such as idle connections, event streams and WebSockets, is closed.
    */
   async drain(milliseconds: number): Promise<void> {
-    // The `close` of node:http would also cut off responses that are complete but not yet sent.
-    Server.prototype.close.call(this.server)
+    this.server.close()
     this.#http1.drain()
-    this.secure?.drain()
+    this.#http2?.drain()
     const deadline = performance.now() + milliseconds
     // Requests that have arrived, but have not been read yet, count as under way.
     await pause(DRAIN_POLL_MS)
-    this.#lane?.drain()
     while (performance.now() < deadline && this.#busy) await pause(DRAIN_POLL_MS)
     this.#connections.destroy()
-    this.server.close()
+    this.#http1.close()
+    this.#http2?.close()
   }
 }

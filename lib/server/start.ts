@@ -7,7 +7,7 @@ import { createLogger, type Logger } from './log/logger.js'
 import { createReloader } from './reloader.js'
 import { type Reloaded, readSettings } from './settings.js'
 
-export interface ServerOptions extends Pick<InstanceOptions, 'now' | 'timeouts' | 'lane'> {
+export interface ServerOptions extends Pick<InstanceOptions, 'now' | 'timeouts' | 'directIo'> {
   /** Gives the config as it now stands, or throws. Without it, a reload rereads only the certificate. */
   reread?: (() => Config) | undefined
   logger?: Logger | undefined

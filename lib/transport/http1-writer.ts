@@ -69,7 +69,7 @@ export class ResponseWriter extends Writer {
     const response = this.#response
     // The client of an event stream waits for the headers before the first event. `flushHeaders` would recode them.
     response.write(EMPTY_BODY)
-    this.pipe(reply, body, response)
+    this.pipe(body, response)
     finished(body, (error) => (error ? breakOff(response) : this.#end(reply)))
   }
 

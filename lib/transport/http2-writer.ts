@@ -21,10 +21,8 @@ export class Http2Writer extends Writer {
     watchStream(response.stream, this.gone)
   }
 
-  inform({ status, headers }: ResponseHead): void {
-    const { stream } = this.#response
-    if (stream.closed || stream.destroyed || stream.headersSent || status === 101) return
-    stream.additionalHeaders({ ...http2Headers(headers.lines, status), ':status': status })
+  inform(head: ResponseHead): void {
+    sendInformational(this.#response.stream, head)
   }
 
   send(reply: Reply): void {
@@ -55,7 +53,7 @@ export class Http2Writer extends Writer {
       response.end()
       return
     }
-    this.pipe(reply, body, response.stream)
+    this.pipe(body, response.stream)
     finished(body, (error) => (error ? response.destroy(error) : this.#end(reply)))
   }
 
@@ -69,6 +67,11 @@ export class Http2Writer extends Writer {
     if (body?.length) response.end(body)
     else response.end()
   }
+}
+
+export function sendInformational(stream: ServerHttp2Stream, { status, headers }: ResponseHead): void {
+  if (stream.closed || stream.destroyed || stream.headersSent || status === 101) return
+  stream.additionalHeaders({ ...http2Headers(headers.lines, status), ':status': status })
 }
 
 /** Node.js ends its side of a HEAD at once, and so never calls that stream aborted. */

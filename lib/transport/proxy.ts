@@ -1,3 +1,4 @@
+// Answers a request from the cache or the network origin. The command's listener and the library's `proxy()` share it.
 import type { Admin } from '../admin/admin.js'
 import { LarderError } from '../config/error.js'
 import type { Engine } from '../engine/engine.js'
@@ -10,10 +11,10 @@ import { checkRequestHead } from './request-limits.js'
 import type { Recipient } from './writer.js'
 
 export interface ProxyOptions {
-  /** Answers `PURGE`, which otherwise goes to the origin like any unknown method. */
+  /** Answers `PURGE`. Without it, that method goes to the origin like any other. */
   admin?: Pick<Admin, 'answerPurgeMethod'>
-  /** Hears of each reply that the engine does not make, and so has no event for. */
-  onOwnReply?(reply: Reply, incoming: Incoming, request?: Request): void
+  /** Is told of each reply to `PURGE`. The engine does not make those, and so has no event for them. */
+  onPurgeReply?(reply: Reply, request: Request): void
 }
 
 const BODY_CONSUMED =
@@ -23,32 +24,44 @@ export function rejectionReply({ status, reason, message }: Rejection): Reply {
   return stamp(ownReply(status, message, { forward: 'bypass', detail: reason }))
 }
 
-/** Gives a function that answers a request of `node:http` or `node:http2` from the cache, or else from the network. */
-export function createProxy(engine: Engine, originFor: (rule: Rule) => Origin, { admin, onOwnReply }: ProxyOptions) {
-  function own(reply: Reply, incoming: Incoming, request?: Request): Reply {
-    onOwnReply?.(reply, incoming, request)
-    return reply
-  }
-
-  function answer(incoming: Incoming, client: Recipient): Reply | Promise<Reply> {
-    const request = checkRequestHead(incoming) ?? readRequest(wireRequest(incoming), engine.gateway)
-    if (isRejection(request)) return own(rejectionReply(request), incoming)
+/** Gives a function that answers a request which has been read. A memory hit is sent before that function returns. */
+export function createResponder(
+  engine: Engine,
+  originFor: (rule: Rule) => Origin,
+  { admin, onPurgeReply }: ProxyOptions,
+) {
+  return (request: Request, client: Recipient): void => {
     if (request.method === 'PURGE' && admin) {
-      return admin.answerPurgeMethod(request).then((reply) => own(reply, incoming, request))
+      void admin.answerPurgeMethod(request).then((reply) => {
+        onPurgeReply?.(reply, request)
+        client.send(reply)
+      })
+      return
     }
-    if (request.body === undefined || !(incoming.readableDidRead || incoming.readableEnded)) {
-      return engine.respond(request, { client, originFor })
-    }
-    const body = keptBody(incoming)
-    if (body) return engine.respond({ ...request, body }, { client, originFor })
-    engine.events.report(new LarderError('usage', BODY_CONSUMED), request)
-    return own(stamp(ownReply(500, BODY_CONSUMED, { forward: 'bypass', detail: 'internal-error' })), incoming, request)
-  }
-
-  return (incoming: Incoming, client: Recipient): void => {
-    const reply = answer(incoming, client)
+    const reply = engine.respond(request, { client, originFor })
     if (reply instanceof Promise) void reply.then((settled) => client.send(settled))
     else client.send(reply)
+  }
+}
+
+/** The same for a request on the user's own server, whose body other middleware may have read. */
+export function createProxy(engine: Engine, originFor: (rule: Rule) => Origin, options: ProxyOptions) {
+  const respond = createResponder(engine, originFor, options)
+  return (incoming: Incoming, client: Recipient): void => {
+    const request = checkRequestHead(incoming) ?? readRequest(wireRequest(incoming), engine.gateway)
+    if (isRejection(request)) {
+      client.send(rejectionReply(request))
+      return
+    }
+    const isPurge = request.method === 'PURGE' && options.admin !== undefined
+    const wasRead = request.body !== undefined && !isPurge && (incoming.readableDidRead || incoming.readableEnded)
+    const body = wasRead ? keptBody(incoming) : request.body
+    if (body !== undefined || !wasRead) {
+      respond({ ...request, body }, client)
+      return
+    }
+    engine.events.report(new LarderError('usage', BODY_CONSUMED), request)
+    client.send(stamp(ownReply(500, BODY_CONSUMED, { forward: 'bypass', detail: 'internal-error' })))
   }
 }
 

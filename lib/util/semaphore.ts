@@ -7,7 +7,7 @@ export class Semaphore {
     this.#free = width
   }
 
-  async pass<Result>(job: () => Promise<Result>): Promise<Result> {
+  async run<Result>(job: () => Promise<Result>): Promise<Result> {
     if (this.#free > 0) this.#free--
     else await new Promise<void>((admit) => this.#waiting.add(admit))
     try {

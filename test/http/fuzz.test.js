@@ -4,7 +4,7 @@ import { createContext, runInContext } from 'node:vm'
 import fc from 'fast-check'
 import t from 'tap'
 import { resolveConfig } from '#lib/config/config.js'
-import { AddressList, isLoopback, parseCidr } from '#lib/http/address.js'
+import { AddressList, isLoopback, Peer, parseCidr } from '#lib/http/address.js'
 import { parseAge, parseCacheControl, parseSurrogateControl, parseTargetedControl } from '#lib/http/cache-control.js'
 import { AcceptedCodings, contentCoding, isCompressible } from '#lib/http/coding.js'
 import { safeCookieNames } from '#lib/http/cookie.js'
@@ -91,7 +91,10 @@ const gateway = { trustedProxies: new AddressList(['127.0.0.1']), via: '1.1 lard
 
 /** All that is read from a request on its way to the origin. Gives its plan, unless it is refused. */
 function plan(headers, target = '/') {
-  const request = readRequest({ method: 'GET', target, headers, peer: '127.0.0.1', secure: false }, gateway)
+  const request = readRequest(
+    { method: 'GET', target, headers: new Fields(headers), peer: new Peer('127.0.0.1', false) },
+    gateway,
+  )
   return request.headers?.forwarded && planRequest(request, rules.match(request.host, request.target))
 }
 

@@ -22,7 +22,7 @@ async function front(t, origin, wrap = (socket) => socket) {
   const opened = openOrigins(t, origin)
   const results = []
   const server = createServer().on('upgrade', async (incoming, socket, head) => {
-    const request = { incoming, socket: wrap(socket), head, target: incoming.url }
+    const request = { socket: wrap(socket), head, target: incoming.url }
     const headers = new Fields(incoming.rawHeaders)
     results.push(await opened.origins.for({}).tunnel({ ...request, headers, addedHeaders: ['Via', '1.1 larder'] }))
   })

@@ -34,9 +34,12 @@ t.test('imports upward, and cycles of types, are found', async (t) => {
     'lib/http/a.ts': "import type { B } from './b.js'; await import('../store/c.js')",
     'lib/http/b.ts': "export type { A } from './a.js'",
     'lib/store/c.ts': '',
+    'lib/engine/fetch/d.ts': "import '../deliver/e.js'",
+    'lib/engine/deliver/e.ts': '',
   })
   t.equal(code, 1)
   t.same(stdout.trim().split('\n'), [
+    'lib/engine/fetch/d.ts imports lib/engine/deliver/e.ts, which is not below it',
     'lib/http/a.ts imports lib/store/c.ts, which is not below it',
     'A cycle: lib/http/a.ts -> lib/http/b.ts -> lib/http/a.ts',
   ])

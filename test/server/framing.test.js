@@ -212,9 +212,9 @@ t.test('what a trusted proxy says is passed on, and keyed', async (t) => {
   t.equal(origin.last.headers['x-forwarded-proto'], 'http', 'trust ends at a reload, on an open connection too')
 })
 
-for (const lane of [true, false]) {
-  t.test(`bytes behind a refused request do not cut an earlier answer short (lane: ${lane})`, async (t) => {
-    const { get, origin, server } = await scenario(t, {}, { options: { lane } })
+for (const directIo of [true, false]) {
+  t.test(`bytes behind a refused request do not cut an earlier answer short (direct I/O: ${directIo})`, async (t) => {
+    const { get, origin, server } = await scenario(t, {}, { options: { directIo } })
     origin.answers(() => ({ headers: { 'cache-control': 'max-age=600' }, body: Buffer.alloc(300_000) }))
     await get('/a')
     const socket = connect(new URL(server.url).port, '127.0.0.1')

@@ -3,6 +3,7 @@ import { once } from 'node:events'
 import { connect as connectHttp2 } from 'node:http2'
 import { connect } from 'node:net'
 import { join } from 'node:path'
+import { PreparedReply } from '#lib/engine/deliver/prepared-reply.js'
 import { createLogger } from '#lib/server/log/logger.js'
 import { createCertificate } from '../support/certificate.js'
 import { createFolder } from '../support/command.js'
@@ -112,3 +113,15 @@ export const logOf = ({ stdout }) =>
     .split('\n')
     .slice(0, -1)
     .map((line) => JSON.parse(line))
+
+/** Gives a function that counts the hits so far that took the fast path: a prepared reply, with no promise. */
+export function countFastHits(engine) {
+  let count = 0
+  const { respond } = engine
+  engine.respond = (...args) => {
+    const reply = respond.apply(engine, args)
+    if (reply instanceof PreparedReply) count++
+    return reply
+  }
+  return () => count
+}

@@ -4,6 +4,9 @@ import { createClient } from './client.js'
 import { createClock } from './clock.js'
 import { startOrigin } from './origin.js'
 
+/** Options of `startServer` for every scenario in this process. */
+export const serverOptions = {}
+
 /**
  * The real proxy in front of a scripted origin, on a clock that the test moves. All of it ends with the test.
  *
@@ -26,7 +29,7 @@ export async function scenario(t, config = {}, shared = {}) {
       ...settings,
       origin: settings.origin?.urls || settings.origin?.url ? settings.origin : { url: origin.url, ...settings.origin },
     })
-  const server = await startServer(resolve(config), { now: clock.now, ...shared.options })
+  const server = await startServer(resolve(config), { now: clock.now, ...serverOptions, ...shared.options })
   const { engine } = server.core
   const client = createClient(t, server.url, { host: 'shop.test' })
   let closing

@@ -9,7 +9,7 @@ t.test('jobs run a few at a time and in order, and one that fails frees its plac
   const started = []
   const results = Promise.allSettled(
     gates.map((gate, number) =>
-      semaphore.pass(async () => {
+      semaphore.run(async () => {
         started.push(number)
         await gate
         if (number === 0) throw new Error('failed')
@@ -27,5 +27,5 @@ t.test('jobs run a few at a time and in order, and one that fails frees its plac
     (await results).map(({ value, reason }) => value ?? reason.message),
     ['failed', 1, 2, 3],
   )
-  t.equal(await semaphore.pass(async () => 'free again'), 'free again')
+  t.equal(await semaphore.run(async () => 'free again'), 'free again')
 })

@@ -1,13 +1,15 @@
-import { askOrigin, type RequestContext } from '../../engine/context.js'
+// Asks the origin for a URL, to tell `explain` whether its response would be stored.
+import { type RequestContext, withLookup } from '../../engine/context.js'
+import { fetchResponse } from '../../engine/fetch/fetch.js'
 import { plainRequest } from '../../engine/fetch/origin-request.js'
+import { checkResponse } from '../../engine/store/pending-entry.js'
 import { safeCookieName } from '../../http/cookie.js'
-import { contentLength, type Fields } from '../../http/fields.js'
+import type { Fields } from '../../http/fields.js'
 import { discard } from '../../http/message.js'
 import { OriginError } from '../../origin/origin.js'
 import type { Lookup } from '../../policy/plan.js'
 import type { Reason } from '../../policy/reasons.js'
 import { secondsLeft } from '../../policy/reuse.js'
-import { checkStorable, type Refused, type Storable } from '../../policy/storable.js'
 import type { Probe } from '../types.js'
 
 const SHOWN: ReadonlySet<string> = new Set([
@@ -21,32 +23,23 @@ export interface Probed {
   reason: Reason | undefined
 }
 
-/** Asks the origin as a fill would, and judges its headers as a fill would. The body is not read, and nothing is stored. */
-export async function probeOrigin(context: RequestContext, lookup: Lookup): Promise<Probed> {
-  const { services, cache } = context
-  const requestedAt = services.now()
-  const response = await askOrigin(context, plainRequest(lookup, 'GET'), context.client)
-  if (response instanceof OriginError) {
-    const probe = { headers: {}, cacheable: false, error: response.message }
-    return { probe, reason: response.kind === 'timeout' ? 'origin-timeout' : 'origin-error' }
+/** Makes the request and the check that a fill would. The body is not read, and nothing is stored. */
+export async function probeOrigin(received: RequestContext, lookup: Lookup): Promise<Probed> {
+  const context = withLookup(received, lookup)
+  const fetched = await fetchResponse(context, plainRequest(lookup, 'GET'), context.client)
+  if (fetched instanceof OriginError) {
+    const probe = { headers: {}, cacheable: false, error: fetched.message }
+    return { probe, reason: fetched.kind === 'timeout' ? 'origin-timeout' : 'origin-error' }
   }
+  const { response, receivedAt } = fetched
   discard(response.body)
-  const receivedAt = services.now()
-  let verdict: Storable | Refused
-  try {
-    verdict = checkStorable(response, lookup, { requestedAt, receivedAt }, lookup.credentials)
-  } catch (error) {
-    services.events.report(error, context.request)
-    verdict = { storable: false, reason: 'rule-error' }
-  }
-
+  const pending = checkResponse(context, fetched)
   const probe: Probe = { status: response.status, headers: shownHeaders(response.headers), cacheable: false }
-  if (!verdict.storable) return { probe, reason: verdict.reason }
-  const reason = (contentLength(response.headers) ?? 0) > cache.largestBody ? 'too-large' : verdict.unreusable
-  const { source } = verdict.lifetime
-  if (reason !== undefined || source === 'none') return { probe, reason: reason ?? 'no-lifetime' }
-  const ttl = secondsLeft(verdict.reuse, lookup.credentials, receivedAt)
-  return { probe: { ...probe, cacheable: true, ttl, ttlSource: source }, reason }
+  if (!pending.storable) return { probe, reason: pending.reason }
+  const { unreusable, lifetimeSource, head } = pending
+  if (unreusable !== undefined || lifetimeSource === 'none') return { probe, reason: unreusable ?? 'no-lifetime' }
+  const ttl = secondsLeft(head.reuse, lookup.credentials, receivedAt)
+  return { probe: { ...probe, cacheable: true, ttl, ttlSource: lifetimeSource }, reason: undefined }
 }
 
 function shownHeaders(headers: Fields): Record<string, string> {

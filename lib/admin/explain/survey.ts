@@ -1,7 +1,7 @@
 import { chooseCoding } from '../../engine/body/codings.js'
 import { withCoding } from '../../engine/deliver/deliver.js'
 import type { Engine } from '../../engine/engine.js'
-import { suitsPrecondition } from '../../engine/miss/precondition.js'
+import { suitsPrecondition } from '../../engine/precondition.js'
 import { canonicalHost, canonicalTarget } from '../../http/target.js'
 import type { Lookup } from '../../policy/plan.js'
 import { treatQuery } from '../../policy/query.js'

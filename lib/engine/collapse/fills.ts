@@ -1,74 +1,90 @@
+// Keeps track of the fills under way, so that a crowd of requests for one key makes one fetch.
 import { discard } from '../../http/message.js'
 import { canonicalHost, canonicalTarget } from '../../http/target.js'
 import type { Cache } from '../../store/cache.js'
 import type { Entry } from '../../store/entry.js'
 import { TransientMap } from '../../util/transient-map.js'
-import type { CacheContext } from '../context.js'
-import { Fill, type FillOptions } from './fill.js'
+import type { CacheContext, FillOptions } from '../context.js'
+import { Fill, type FillOwner, type RunFill } from './fill.js'
 
-/** Each holds a connection to the origin, and no client's connection limits their number. */
+/** Each unattended fill holds a connection to the origin, and nothing else limits their number. */
 const MOST_UNATTENDED = 1000
-
-interface UnderWay {
-  joinable: TransientMap<string, Fill>
-  /** Those made in the background, or left by all their clients. */
-  unattended: Set<Fill>
-}
-
-const byCache = new WeakMap<Cache, UnderWay>()
-
-function underWay({ cache }: CacheContext): UnderWay {
-  const fills = byCache.get(cache) ?? { joinable: new TransientMap(), unattended: new Set() }
-  byCache.set(cache, fills)
-  return fills
-}
 
 /** Requests that differ in the headers that the key is expected to vary by do not wait for each other. */
 const nameOf = ({ matcher }: CacheContext, vary: readonly string[]) =>
   `${matcher.fingerprint} ${matcher.key}\n${matcher.signature(vary)}`
 
-/** A fill to wait for, unless its URL has been purged since it began. Its tags are checked when they are known. */
+/** The fills of one cache. */
+class Fills implements FillOwner {
+  readonly joinable = new TransientMap<string, Fill>()
+  /** Fills that were started in the background, or that all their clients have left. */
+  readonly unattended = new Set<Fill>()
+
+  withdraw(fill: Fill): void {
+    if (fill.collapseVary === undefined) return
+    const name = nameOf(fill.leader, fill.collapseVary)
+    if (this.joinable.get(name) === fill) this.joinable.delete(name)
+  }
+
+  onDeserted(fill: Fill): void {
+    if (this.unattended.size < MOST_UNATTENDED) this.unattended.add(fill)
+    if (this.unattended.has(fill)) return
+    this.withdraw(fill)
+    fill.aborted.cancel()
+  }
+
+  onDone(fill: Fill): void {
+    this.withdraw(fill)
+    this.unattended.delete(fill)
+  }
+}
+
+const byCache = new WeakMap<Cache, Fills>()
+
+function fillsOf({ cache }: CacheContext): Fills {
+  let fills = byCache.get(cache)
+  if (fills === undefined) {
+    fills = new Fills()
+    byCache.set(cache, fills)
+  }
+  return fills
+}
+
+/** A fill to wait for, unless its URL has been purged since it began. Its tags are checked once they are known. */
 export function findFill(context: CacheContext, vary: readonly string[]): Fill | undefined {
   const { cache, request, lookup } = context
-  const fill = underWay(context).joinable.get(nameOf(context, vary))
+  const fill = fillsOf(context).joinable.get(nameOf(context, vary))
   if (fill === undefined || fill.position === cache.log.position) return fill
   const url = { host: canonicalHost(request.host), target: canonicalTarget(lookup.query.target), tags: [] }
   return cache.log.touches(url, fill.position) ? undefined : fill
 }
 
-/** Stops newcomers from joining a fill that has turned out to be of no use to them. */
-export function withdrawFill(context: CacheContext, vary: readonly string[], fill: Fill): void {
-  const { joinable } = underWay(context)
-  const name = nameOf(context, vary)
-  if (joinable.get(name) === fill) joinable.delete(name)
+/** Stops later requests from joining a fill that has turned out to be of no use to them. */
+export function withdrawFill(context: CacheContext, fill: Fill): void {
+  fillsOf(context).withdraw(fill)
 }
 
-export function startFill(context: CacheContext, options: FillOptions): Fill {
-  const vary = options.collapseVary
-  const { joinable, unattended } = underWay(context)
-  const withdraw = () => vary && withdrawFill(context, vary, fill)
-  const fill: Fill = new Fill(context, options, () => {
-    if (unattended.size < MOST_UNATTENDED) unattended.add(fill)
-    if (unattended.has(fill)) return
-    withdraw()
-    fill.abort()
-  })
-  if (vary) joinable.set(nameOf(context, vary), fill)
-  void fill.done.then(() => {
-    withdraw()
-    unattended.delete(fill)
-  })
+export function startFill(context: CacheContext, options: FillOptions, run: RunFill): Fill {
+  const fills = fillsOf(context)
+  const fill = new Fill(context, options, fills)
+  fill.start(run)
+  if (options.collapseVary) fills.joinable.set(nameOf(context, options.collapseVary), fill)
   return fill
 }
 
-/** Fills the cache with no client waiting, unless that is under way already. If too many are, a later request will. */
-export function fillInBackground(context: CacheContext, previous: Entry | undefined, vary: readonly string[]): void {
-  const { unattended } = underWay(context)
+/** Starts a fill that no client waits for, unless one is under way. If too many are, it is left to a later request. */
+export function startBackgroundFill(
+  context: CacheContext,
+  previous: Entry | undefined,
+  vary: readonly string[],
+  run: RunFill,
+): void {
+  const { unattended } = fillsOf(context)
   if (unattended.size >= MOST_UNATTENDED || findFill(context, vary)) return
-  const fill = startFill(context, { previous, verbatim: context.lookup.hasAuthorization, collapseVary: vary })
+  const fill = startFill(context, { previous, verbatim: context.lookup.hasAuthorization, collapseVary: vary }, run)
   unattended.add(fill)
-  fill.answer.then(
-    (answer) => answer.kind === 'unshareable' && discard(answer.response.body),
+  fill.result.then(
+    (result) => result.kind === 'unshareable' && discard(result.response.body),
     (error) => context.services.events.report(error, context.request),
   )
 }

@@ -1,56 +1,55 @@
+// Serves a follower: a request that waits for the fill of another request, its leader.
 import { freshnessOf, isOriginFailure, isServable } from '../../policy/reuse.js'
 import type { EntryHead } from '../../store/entry.js'
 import type { CacheContext } from '../context.js'
-import { deliverEntry } from '../deliver/deliver.js'
-import { answerComplete, answerFailure, type Miss, serveStaleOnError } from '../deliver/miss.js'
-import { answerStreaming } from '../deliver/streaming.js'
+import { deliverComplete, deliverFailure, deliverFound, serveStaleOnError } from '../deliver/miss.js'
+import { deliverAsItArrives } from '../deliver/streaming.js'
+import type { Miss } from '../lookup/miss.js'
 import { clientGone, type Reply } from '../reply.js'
 import type { Fill } from './fill.js'
 
-/** A follower has to look again. */
+/** The fill's response does not suit the follower, which has to look again. */
 export interface Unserved {
-  /** Waiting for another fill would be no better: it is to make its own request. */
+  /** True if waiting for another fill would be no better, so the follower is to make its own request. */
   released: boolean
-  /** The fill is of no use to anyone who comes now. */
+  /** True if the fill is of no use to any later request either. */
   spent: boolean
-  /** What the response varied by. */
+  /** The names in the response's `Vary`. */
   vary?: readonly string[]
 }
 
-/** Waits for another request's fill, and answers from it if this request may share that response. */
+/** Waits for the fill, and answers from it if this request may share its response. */
 export async function follow(context: CacheContext, fill: Fill, miss: Miss): Promise<Reply | Unserved> {
   const { cache, client, lookup, services } = context
   const joinedAt = cache.log.position
-  const cameLate = fill.waitingList.dismissed
-  await fill.waitingList.join(client)
+  const cameLate = fill.waitingList.released
+  await new Promise<void>((wake) => fill.waitingList.add(client, wake))
   if (client.gone.cancelled) return clientGone({ forward: miss.forward })
-  const answer = await fill.answer
-  switch (answer.kind) {
+  const result = await fill.result
+  switch (result.kind) {
     case 'failed':
-      return answerFailure(context, miss, answer.error)
+      return deliverFailure(context, miss, result.error)
     case 'unshareable': {
-      const { status } = answer.response
+      const { status } = result.response
       const stale = isOriginFailure(status) ? serveStaleOnError(context, miss, status) : undefined
-      // What a request with credentials was told says nothing of what an anonymous one would be.
-      return stale ?? { released: fill.credentials === 'none' || lookup.credentials !== 'none', spent: true }
+      // The leader's credentials may be why the response was refused, so anonymous followers collapse once more.
+      const released = fill.leader.lookup.credentials === 'none' || lookup.credentials !== 'none'
+      return stale ?? { released, spent: true }
     }
     case 'found': {
-      const { entry } = answer.candidate
-      const outcome = { forward: miss.forward, collapsed: true }
-      return (
-        whyUnserved(context, fill, entry, joinedAt) ?? deliverEntry(context, entry, { outcome, now: services.now() })
-      )
+      const { entry } = result.candidate
+      return whyUnserved(context, fill, entry, joinedAt) ?? deliverFound(context, miss, entry)
     }
     case 'complete':
-      return whyUnserved(context, fill, answer.entry, joinedAt) ?? answerComplete(context, miss, 'follower', answer)
-    case 'arriving': {
-      const { head } = answer.pending
+      return whyUnserved(context, fill, result.entry, joinedAt) ?? deliverComplete(context, miss, 'follower', result)
+    case 'streaming': {
+      const { head } = result.pending
       const unserved = whyUnserved(context, fill, head, joinedAt)
       if (unserved) return unserved
-      // One who never waited for the headers is judged as of now, or a slow body would outlive its lifetime.
+      // For a request that came after the headers, freshness counts as of now. A slow body would outlive its lifetime.
       const expired = cameLate && !isServable(freshnessOf(head.reuse, lookup, services.now()))
-      if (expired || !answer.body.joinable) return { released: false, spent: true }
-      return answerStreaming(context, miss, 'follower', fill, answer)
+      if (expired || !result.body.joinable) return { released: false, spent: true }
+      return deliverAsItArrives(context, miss, 'follower', result)
     }
   }
 }
@@ -64,7 +63,7 @@ function whyUnserved(
   // A request that came after a purge must not get what was fetched before it.
   if (joinedAt > fill.position && cache.log.touches(head, fill.position)) return { released: false, spent: true }
   if (!matcher.matches(head)) return { released: false, spent: false, vary: head.vary }
-  // Judged as of the fetch: a request of its own would take as long, and its answer would be as old.
+  // Freshness counts as of the fetch: a request of its own would take as long, and its response would be as old.
   if (isServable(freshnessOf(head.reuse, lookup, head.fetchedAt))) return undefined
   return { released: true, spent: false }
 }

@@ -1,13 +1,14 @@
+// The clients that wait for the result of one fill.
 import type { Waiter } from '../../origin/origin.js'
 
-/** The clients that wait for a fill's answer. It keeps nothing of those who leave, however long the origin takes. */
+/** It keeps nothing of a client that has left, however long the origin takes. */
 export class WaitingList {
-  /** Whether the answer has come. */
-  dismissed = false
+  /** True once the result has come. */
+  released = false
   readonly #waiting = new Map<Waiter, () => void>()
   readonly #onDeserted: () => void
 
-  /** `onDeserted` runs when the last client leaves before the answer. */
+  /** `onDeserted` runs when the last client leaves before the result. */
   constructor(onDeserted: () => void) {
     this.#onDeserted = onDeserted
   }
@@ -16,26 +17,27 @@ export class WaitingList {
     return this.#waiting.keys()
   }
 
-  /** Resolves when the answer has come, or the client has left. */
-  join(client: Waiter): Promise<void> {
-    return new Promise((resolve) => {
-      if (this.dismissed) return resolve()
-      const letGo = () => {
-        client.gone.off(onGone)
-        this.#waiting.delete(client)
-        resolve()
-      }
-      const onGone = () => {
-        letGo()
-        if (this.#waiting.size === 0) this.#onDeserted()
-      }
-      this.#waiting.set(client, letGo)
-      client.gone.onCancel(onGone)
-    })
+  /** `wake` runs when the result has come, or when the client has left. */
+  add(client: Waiter, wake?: () => void): void {
+    if (this.released) {
+      wake?.()
+      return
+    }
+    const remove = () => {
+      client.gone.off(onGone)
+      this.#waiting.delete(client)
+      wake?.()
+    }
+    const onGone = () => {
+      remove()
+      if (this.#waiting.size === 0) this.#onDeserted()
+    }
+    this.#waiting.set(client, remove)
+    client.gone.onCancel(onGone)
   }
 
-  dismiss(): void {
-    this.dismissed = true
-    for (const letGo of this.#waiting.values()) letGo()
+  release(): void {
+    this.released = true
+    for (const remove of this.#waiting.values()) remove()
   }
 }

@@ -4,7 +4,8 @@ import { discard, type ResponseHead } from '../../http/message.js'
 import { OriginError } from '../../origin/origin.js'
 import { type BodyReader, LeftBehind } from '../body/shared-body.js'
 import { asStream, derive } from '../body/streams.js'
-import { askOrigin, type CacheContext } from '../context.js'
+import type { CacheContext } from '../context.js'
+import { askOrigin } from '../fetch/ask-origin.js'
 import { plainRequest, verbatimRequest } from '../fetch/origin-request.js'
 
 /** What a client has been told of the bytes that it is reading. */

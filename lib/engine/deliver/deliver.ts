@@ -9,15 +9,18 @@ import { withoutStrippedCookies } from '../../policy/cookies.js'
 import { restoreParameters } from '../../policy/query.js'
 import type { Outcome } from '../../policy/reasons.js'
 import type { Request } from '../../policy/request.js'
-import { ageOf } from '../../policy/reuse.js'
+import { ageOf, type Freshness, secondsLeft } from '../../policy/reuse.js'
 import { SURROGATE_HEADERS } from '../../policy/tags.js'
 import type { Entry, EntryHead } from '../../store/entry.js'
 import { pinUntilClosed } from '../../store/memory/pins.js'
+import type { Slot } from '../../store/memory/slot.js'
 import { decodeStream } from '../body/codec.js'
 import { asDecoded, bytesOf, chooseCoding, etagOf, lengthOf, type StoredCoding } from '../body/codings.js'
 import type { CacheContext } from '../context.js'
+import type { Candidate } from '../lookup/candidates.js'
 import type { Reply } from '../reply.js'
 import { mayRecode, type PendingEntry, readyHeaders } from '../store/pending-entry.js'
+import { PreparedHead } from './prepared-reply.js'
 import { asksForRange, partialReply, rangesFor } from './ranges.js'
 
 export interface Delivery {
@@ -25,6 +28,47 @@ export interface Delivery {
   now: number
   /** For the client whose request fetched it: that one gets the origin's `Age` and personal headers. */
   firstHand?: PendingEntry | undefined
+}
+
+const CODINGS: readonly StoredCoding[] = ['identity', 'gzip', 'br']
+
+/** Answers a hit. The usual memory hits get a prepared reply, which holds the same as `deliverEntry` would give. */
+export function deliverHit(
+  context: CacheContext,
+  { entry, slot, tier }: Candidate,
+  freshness: Freshness,
+  now: number,
+): Reply {
+  const ttl = secondsLeft(entry.reuse, context.lookup.credentials, now)
+  const detail =
+    freshness === 'revalidating' ? 'stale-while-revalidate' : freshness === 'tolerated' ? 'max-stale' : undefined
+  const head = slot && tier === 'memory' ? preparedHeadFor(context, slot, now) : undefined
+  if (head) return head.replyAt(entry, ageOf(entry.reuse, now), ttl, detail)
+  return deliverEntry(context, slot?.entry ?? entry, { outcome: { ttl, detail, tier }, now })
+}
+
+/** There is none for a reply that depends on more of the request than its method, coding and validators. */
+function preparedHeadFor({ request, rule, lookup, cache }: CacheContext, slot: Slot, now: number) {
+  const { entry } = slot
+  const { summary } = request.headers
+  if (rule.settings.esi || summary.ranged || (entry.status >= 300 && lookup.query.stripped.length > 0)) return undefined
+  const coding = chooseCoding(entry.body, summary.accepted)
+  const unchanged = isUnchangedFor(request, entry, now)
+  const isHead = request.method === 'HEAD'
+  const index = CODINGS.indexOf(coding) * 3 + (unchanged ? 2 : isHead ? 1 : 0)
+  const kept = slot.heads?.[index]
+  if (kept !== undefined) return kept as PreparedHead
+
+  const body = unchanged || isHead || entry.status === 204 ? EMPTY_BODY : entry.body[coding]
+  if (body === undefined) return undefined
+  const headers = withCoding(entry.headers, entry, coding)
+  const head = new PreparedHead(
+    unchanged
+      ? { ...notModified(headers, {}), body }
+      : { status: entry.status, headers, body, saved: isHead ? 0 : entry.body.length },
+  )
+  cache.memory.addHead(slot, index, head)
+  return head
 }
 
 /** Answers from a complete entry. A page with fragments comes whole and plain, whatever was asked, to be assembled. */
@@ -78,12 +122,12 @@ function deliverAsAsked(context: CacheContext, entry: Entry, delivery: Delivery)
   return { status, headers, body: bytesOf(body, form), outcome, saved: saved(body.length) }
 }
 
-export function isUnchangedFor({ headers }: Request, { status, body, modifiedAt }: Entry, now: number): boolean {
+function isUnchangedFor({ headers }: Request, { status, body, modifiedAt }: Entry, now: number): boolean {
   return headers.summary.conditional && isNotModified(headers.received, { status, etag: body.etag, modifiedAt }, now)
 }
 
 /** Answers from a storable response whose body is still arriving, as `reader` gives it. */
-export function deliverStreaming(
+export function deliverPending(
   context: CacheContext,
   pending: PendingEntry,
   reader: Readable | undefined,
@@ -152,7 +196,8 @@ function headersFor(
   { now, firstHand }: Delivery,
 ): string[] {
   const headers = withOwnParameters(context, head.status, ready).slice()
-  if (head.browserLifetime) headers.push(...browserLifetimeLines(head.browserLifetime, head.reuse, now))
+  if (head.browserLifetime)
+    headers.push(...browserLifetimeLines(head.browserLifetime, head.reuse, ageOf(head.reuse, now)))
   const age = firstHand ? firstHand.age : String(ageOf(head.reuse, now))
   if (age !== undefined) headers.push('Age', age)
   if (firstHand) headers.push(...withoutStrippedCookies(firstHand.personal, context.lookup.cookies).lines)

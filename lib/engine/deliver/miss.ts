@@ -1,22 +1,17 @@
 import { discard } from '../../http/message.js'
 import { OriginError, type OriginResponse } from '../../origin/origin.js'
-import type { Forward, Outcome, Reason } from '../../policy/reasons.js'
+import type { Outcome, Reason } from '../../policy/reasons.js'
 import { coversError, isOriginFailure, secondsLeft } from '../../policy/reuse.js'
-import type { Complete } from '../collapse/fill.js'
-import { askOrigin, type CacheContext } from '../context.js'
+import type { Entry } from '../../store/entry.js'
+import type { CacheContext } from '../context.js'
+import { askOrigin } from '../fetch/ask-origin.js'
 import { verbatimRequest } from '../fetch/origin-request.js'
+import { findBestEntry } from '../lookup/candidates.js'
+import type { Miss } from '../lookup/miss.js'
 import { clientGone, originFailure, type Reply } from '../reply.js'
+import type { Complete } from '../store/fill-result.js'
 import type { PendingEntry } from '../store/pending-entry.js'
-import { type Candidate, findBestEntry } from '../store/storing.js'
 import { deliverEntry, deliverUnstored } from './deliver.js'
-
-/** Why a request could not be answered at once, and the entry that it found, if any. */
-export interface Miss {
-  forward: Forward
-  stale: Candidate | undefined
-  /** Whether the origin gets the request with its own conditions and range. */
-  verbatim: boolean
-}
 
 /** A client's part in a fill. Only the leader's request was sent. */
 export type Role = 'leader' | 'follower'
@@ -25,7 +20,7 @@ export type Role = 'leader' | 'follower'
 export function serveStaleOnError(context: CacheContext, miss: Miss, forwardStatus?: number): Reply | undefined {
   const { lookup, services } = context
   const now = services.now()
-  const entry = findBestEntry(context, miss.stale)?.entry
+  const entry = findBestEntry(context, now, miss.stale)?.entry
   if (entry === undefined || !coversError(entry.reuse, lookup, now)) return undefined
   const ttl = secondsLeft(entry.reuse, lookup.credentials, now)
   return deliverEntry(context, entry, {
@@ -34,7 +29,7 @@ export function serveStaleOnError(context: CacheContext, miss: Miss, forwardStat
   })
 }
 
-export function answerFailure(context: CacheContext, miss: Miss, error: OriginError): Reply {
+export function deliverFailure(context: CacheContext, miss: Miss, error: OriginError): Reply {
   const outcome = { forward: miss.forward }
   return context.client.gone.cancelled
     ? clientGone(outcome)
@@ -42,7 +37,7 @@ export function answerFailure(context: CacheContext, miss: Miss, error: OriginEr
 }
 
 /** Gives a client the response to its own request, which could not be stored. */
-export function answerUnstored(context: CacheContext, miss: Miss, response: OriginResponse, reason: Reason): Reply {
+export function deliverRefused(context: CacheContext, miss: Miss, response: OriginResponse, reason: Reason): Reply {
   const stale = isOriginFailure(response.status) ? serveStaleOnError(context, miss, response.status) : undefined
   if (stale) {
     discard(response.body)
@@ -63,8 +58,8 @@ function whyAskedForLess({ lookup, services }: CacheContext): Reason | undefined
 export async function askForRange(context: CacheContext, miss: Miss, reason: Reason): Promise<Reply> {
   const response = await askOrigin(context, verbatimRequest(context.lookup, 'GET'), context.client)
   return response instanceof OriginError
-    ? answerFailure(context, miss, response)
-    : answerUnstored(context, { ...miss, verbatim: true }, response, reason)
+    ? deliverFailure(context, miss, response)
+    : deliverRefused(context, { ...miss, verbatim: true }, response, reason)
 }
 
 export function outcomeOf(miss: Miss, role: Role, pending: PendingEntry, refused: Reason | undefined): Outcome {
@@ -76,7 +71,7 @@ export function outcomeOf(miss: Miss, role: Role, pending: PendingEntry, refused
   }
 }
 
-export function answerComplete(
+export function deliverComplete(
   context: CacheContext,
   miss: Miss,
   role: Role,
@@ -89,4 +84,9 @@ export function answerComplete(
     now: context.services.now(),
     firstHand: role === 'leader' ? pending : undefined,
   })
+}
+
+/** Answers from an entry that another node of the fleet has fetched. */
+export function deliverFound(context: CacheContext, { forward }: Miss, entry: Entry): Reply {
+  return deliverEntry(context, entry, { outcome: { forward, collapsed: true }, now: context.services.now() })
 }

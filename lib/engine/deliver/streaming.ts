@@ -2,24 +2,24 @@ import { holdsComputedEtag } from '../../http/etag.js'
 import { contentLength, Fields } from '../../http/fields.js'
 import type { Reason } from '../../policy/reasons.js'
 import type { Request } from '../../policy/request.js'
-import type { Complete, Fill, Streaming } from '../collapse/fill.js'
 import type { CacheContext } from '../context.js'
+import type { Miss } from '../lookup/miss.js'
 import type { Reply } from '../reply.js'
+import type { Complete, Streaming } from '../store/fill-result.js'
 import type { PendingEntry } from '../store/pending-entry.js'
 import { withCatchUp } from './catch-up.js'
-import { cutToRange, deliverStreaming } from './deliver.js'
-import { answerComplete, askForRange, type Miss, outcomeOf, type Role, serveStaleOnError } from './miss.js'
+import { cutToRange, deliverPending } from './deliver.js'
+import { askForRange, deliverComplete, outcomeOf, type Role, serveStaleOnError } from './miss.js'
 import { asksForRange } from './ranges.js'
 
 /** How long a range or a condition waits for a whole body. After that the client gets all of it, as it arrives. */
 const LONGEST_WAIT_MS = 5000
 
 /** Answers from a body that is arriving: with the entry if that comes soon, or is needed; otherwise as a stream. */
-export async function answerStreaming(
+export async function deliverAsItArrives(
   context: CacheContext,
   miss: Miss,
   role: Role,
-  fill: Fill,
   streaming: Streaming,
 ): Promise<Reply> {
   const { request, client, origin, cache, services } = context
@@ -33,13 +33,13 @@ export async function answerStreaming(
     reader.destroy()
     return reply
   }
-  if (typeof result === 'object') return instead(answerComplete(context, miss, role, result))
+  if (typeof result === 'object') return instead(deliverComplete(context, miss, role, result))
   const stale = result === 'incomplete' ? serveStaleOnError(context, miss) : undefined
   if (stale) return instead(stale)
   if (result !== undefined && ranged && origin.repeatable) return instead(askForRange(context, miss, result))
 
-  const refused = result ?? (cache.log.applyPurgesSince(pending.head, fill.position) ? undefined : 'purged')
-  const reply = deliverStreaming(context, pending, withCatchUp(reader, context, response), {
+  const refused = result ?? (cache.log.applyPurgesSince(pending.head, streaming.position) ? undefined : 'purged')
+  const reply = deliverPending(context, pending, withCatchUp(reader, context, response), {
     outcome: outcomeOf(miss, role, pending, refused),
     now: services.now(),
     firstHand: role === 'leader' ? pending : undefined,

@@ -19,10 +19,6 @@ export class Predictor {
     return note !== undefined && now < note.until ? note.reason : undefined
   }
 
-  expectsUnshareable(lookup: Lookup, now: number): boolean {
-    return this.reasonFor(lookup, now) !== undefined
-  }
-
   noteUnshareable(lookup: Lookup, reason: Reason, now: number): void {
     this.#notes.set(nameOf(lookup), { reason, until: now + REMEMBERED_FOR }, NOTE_BYTES)
   }

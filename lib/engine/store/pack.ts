@@ -1,3 +1,4 @@
+// Turns the bytes that the origin sent into the codings that are stored.
 import { parseEsi } from '../../http/esi.js'
 import { computeEtag } from '../../http/etag.js'
 import type { StoredBody } from '../../store/entry.js'
@@ -6,30 +7,34 @@ import { Semaphore } from '../../util/semaphore.js'
 import { decode, gzip } from '../body/codec.js'
 import { mayRecode, type PendingEntry } from './pending-entry.js'
 
-type Packed = StoredBody | 'too-large' | 'undecodable'
+export type Packed = StoredBody | 'too-large' | 'undecodable'
 
-/** The fill budget counts bytes as they came. Each of these may grow to a whole entry, so only a few do at once. */
+/** The fill budget counts bytes as they came. A decoded body may be far larger, so only a few are decoded at once. */
 const decoding = new Semaphore(2)
 
-/** Turns the complete bytes that came into the forms to store. */
-export function packBody(pending: PendingEntry, bytes: Buffer, limit: number): Promise<Packed> {
-  return pending.coding === 'identity' ? pack(pending, bytes, limit) : decoding.pass(() => pack(pending, bytes, limit))
+/** A plain body that needs no compression is returned at once, and not as a promise. */
+export function packBody(pending: PendingEntry, bytes: Buffer, limit: number): Packed | Promise<Packed> {
+  if (bytes.length > limit) return 'too-large'
+  if (pending.coding === 'identity') return packPlain(pending, bytes, bytes)
+  return decoding.run(async () => {
+    const plain = await decode(bytes, pending.coding, limit)
+    return typeof plain === 'string' ? plain : packPlain(pending, bytes, plain)
+  })
 }
 
-async function pack(pending: PendingEntry, bytes: Buffer, limit: number): Promise<Packed> {
+function packPlain(pending: PendingEntry, sent: Buffer, plain: Buffer): StoredBody | Promise<StoredBody> {
   const { coding } = pending
-  const plain = bytes.length > limit ? 'too-large' : await decode(bytes, coding, limit)
-  if (typeof plain === 'string') return plain
   const originEtag = pending.origin.get('etag')
-  const recoded = mayRecode(pending, plain.length)
-  return {
+  const bodyWith = (gzipped: Buffer | undefined): StoredBody => ({
     etag: originEtag ?? computeEtag(plain),
     taggedForm: originEtag === undefined ? 'identity' : coding,
     cameAs: coding,
     length: plain.length,
-    identity: recoded ? undefined : ownCopy(plain),
-    gzip: recoded ? ownCopy(coding === 'gzip' ? bytes : await gzip(plain)) : undefined,
-    br: coding === 'br' ? ownCopy(bytes) : undefined,
+    identity: gzipped ? undefined : ownCopy(plain),
+    gzip: gzipped && ownCopy(gzipped),
+    br: coding === 'br' ? ownCopy(sent) : undefined,
     fragments: pending.template ? parseEsi(plain) : undefined,
-  }
+  })
+  if (!mayRecode(pending, plain.length)) return bodyWith(undefined)
+  return coding === 'gzip' ? bodyWith(sent) : gzip(plain).then(bodyWith)
 }

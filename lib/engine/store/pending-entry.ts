@@ -11,15 +11,16 @@ import { contentLength, Fields, mediaType } from '../../http/fields.js'
 import { tokenList } from '../../http/list.js'
 import { canonicalHost, canonicalTarget } from '../../http/target.js'
 import { addToVary, tellClients } from '../../policy/client-headers.js'
+import type { Lifetime } from '../../policy/lifetime.js'
 import type { Credentials, Lookup } from '../../policy/plan.js'
 import type { Reason } from '../../policy/reasons.js'
-import type { Timing } from '../../policy/response-directives.js'
 import { checkStorable, type Refused, type ResponseToCheck } from '../../policy/storable.js'
 import { SURROGATE_HEADERS, tagsOf } from '../../policy/tags.js'
 import { signatureOf, varyNames } from '../../policy/variant.js'
 import type { Entry, EntryHead, StoredBody } from '../../store/entry.js'
 import { ownText } from '../../util/own-copy.js'
-import type { RequestContext } from '../context.js'
+import type { CacheContext } from '../context.js'
+import type { Fetched } from '../fetch/fetch.js'
 
 /** A storable response whose body has yet to be added. */
 export interface PendingEntry {
@@ -39,15 +40,9 @@ export interface PendingEntry {
   personalNames: ReadonlySet<string>
   /** The `Age` to send with the response itself. */
   age: string | undefined
+  lifetimeSource: Lifetime['source']
+  /** Why it cannot be reused without revalidation, if so. */
   unreusable: Reason | undefined
-}
-
-/** How a response came about. */
-export interface Fetched extends Timing {
-  lookup: Lookup
-  /** The request headers that the origin got. */
-  asked: Fields
-  credentials: Credentials
 }
 
 export const SMALLEST_TO_COMPRESS = 512
@@ -68,23 +63,38 @@ export function isTemplateType(headers: Fields): boolean {
   return type !== 'text/event-stream' && /^text\/|[/+](?:xml|json|javascript)$/.test(type)
 }
 
-/** Judges a response and, if it may be stored, makes every decision that its headers allow. */
-export function tryPendingEntry(
-  { services, request }: RequestContext,
+/** The one answer to "would this response be stored?", for fills, HEAD requests and `explain` alike. */
+export function checkResponse(context: CacheContext, fetched: Fetched): PendingEntry | Refused {
+  const { response } = fetched
+  const pending = checkHead(context, response, fetched, context.lookup.credentials)
+  const isTooLarge = (contentLength(response.headers) ?? 0) > context.cache.largestBody
+  return pending.storable && isTooLarge ? { storable: false, reason: 'too-large' } : pending
+}
+
+/** The same without the size. `credentials` are those of every request that had a part in the response. */
+export function checkHead(
+  { services, request, lookup }: CacheContext,
   response: ResponseToCheck,
   fetched: Fetched,
+  credentials: Credentials,
 ): PendingEntry | Refused {
   try {
-    return pendingEntry(response, fetched)
+    return pendingEntry(response, lookup, fetched, credentials)
   } catch (error) {
     services.events.report(error, request)
     return { storable: false, reason: 'rule-error' }
   }
 }
 
-function pendingEntry(response: ResponseToCheck, fetched: Fetched): PendingEntry | Refused {
-  const { lookup, receivedAt } = fetched
-  const verdict = checkStorable(response, lookup, fetched, fetched.credentials)
+/** Makes every decision that the headers allow. It throws what a rule's function throws. */
+function pendingEntry(
+  response: ResponseToCheck,
+  lookup: Lookup,
+  fetched: Fetched,
+  credentials: Credentials,
+): PendingEntry | Refused {
+  const { receivedAt } = fetched
+  const verdict = checkStorable(response, lookup, fetched, credentials)
   if (!verdict.storable) return verdict
 
   const { request, rule } = lookup
@@ -130,6 +140,7 @@ function pendingEntry(response: ResponseToCheck, fetched: Fetched): PendingEntry
     personal: response.headers.only(verdict.personalHeaders),
     personalNames: verdict.personalHeaders,
     age: verdict.lifetime.source === 'rule' && origin.has('age') ? '0' : origin.get('age'),
+    lifetimeSource: verdict.lifetime.source,
     unreusable: verdict.unreusable,
   }
 }

@@ -75,7 +75,7 @@ export function readAppRequest(
   const { gateway } = reader.engine
   const wire = wireRequest(incoming)
   const { lines, removed, changed } = readAppHeaders(incoming)
-  wire.headers = lines
+  wire.headers = new Fields(lines)
   const request = readRequest(wire, gateway)
   if (isRejection(request)) return request
   const { received, hop } = request.headers
@@ -94,7 +94,8 @@ export function readAppRequest(
       : undefined
   const plain = (told ?? rewritten ?? varied ?? removed ?? masked) === undefined && (host ?? hop.host) === hop.host
   const route = plain ? '' : JSON.stringify([host, told, rewritten, varied, removed, masked])
-  request.headers = new AppRequestHeaders(received, route === hop.route ? hop : { ...hop, route }, gateway)
+  hop.route = route
+  request.headers = new AppRequestHeaders(received, hop, gateway)
   return { incoming, connection: incoming.socket, request, sent }
 }
 

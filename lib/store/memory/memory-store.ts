@@ -129,10 +129,10 @@ export class MemoryStore {
   }
 
   /** Keeps a prepared response head with the slot, until its entry changes. */
-  addHead(slot: Slot, index: number, text: string): void {
+  addHead(slot: Slot, index: number, head: { length: number }): void {
     // An array that grew by assignment would take room for 17 more.
     const heads = Array.from({ length: Math.max(index + 1, slot.heads?.length ?? 0) }, (_, at) => slot.heads?.[at])
-    heads[index] = text
+    heads[index] = head
     const size = slot.size - sizeOfHeads(slot.heads) + sizeOfHeads(heads)
     if (!slot.held || size > this.#capacity.bytes) return
     slot.heads = heads

@@ -23,7 +23,7 @@ export function sizeOf(entry: Entry): number {
 }
 
 /** What a slot's prepared response heads add to that. */
-export function sizeOfHeads(heads: readonly (string | undefined)[] | undefined): number {
+export function sizeOfHeads(heads: readonly ({ length: number } | undefined)[] | undefined): number {
   if (heads === undefined) return 0
   const texts = heads.reduce((sum, text) => (text === undefined ? sum : sum + STRING_OVERHEAD + text.length), 0)
   return Math.ceil((HEADS_OVERHEAD + texts) * HEAP_MARGIN)

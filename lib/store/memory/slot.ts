@@ -12,8 +12,8 @@ export class Slot extends Evictable {
   serial = 0
   sweepAt = 0
   nextVariant: Slot | undefined = undefined
-  /** Response heads as flat latin1 text, by a small index of the engine's choosing. Set through `addHead`. */
-  heads: (string | undefined)[] | undefined = undefined
+  /** Prepared response heads, by a small index of the engine's choosing. Set through `addHead`. */
+  heads: ({ length: number } | undefined)[] | undefined = undefined
   hits = 0
   lastUsedAt: number
   held = true

@@ -1,12 +1,15 @@
+import { strictEqual } from 'node:assert'
 import { once } from 'node:events'
 import { connect } from 'node:net'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import fc from 'fast-check'
 import t from 'tap'
+import { rawOrigin } from '../origin/support.js'
 import { createClock } from '../support/clock.js'
 import { fuzzing } from '../support/fuzz.js'
 import { scenario } from '../support/scenario.js'
 import { until } from '../support/waiting.js'
+import { countFastHits } from './support.js'
 
 const RULES = [
   { path: '/browser', ttl: '1h', browserTtl: '1m' },
@@ -36,14 +39,7 @@ async function stocked(t, shared) {
     headers: {},
     body: JSON.stringify([method, url, rawHeaders, body]).replace(/larder-\w{8}|127\.0\.0\.1:\d+/g, 'this'),
   }))
-  let laneHits = 0
-  const { prepareHit } = running.engine
-  running.engine.prepareHit = (request) => {
-    const hit = prepareHit.call(running.engine, request)
-    if (hit) laneHits++
-    return hit
-  }
-  return { ...running, laneHits: () => laneHits }
+  return { ...running, fastHits: countFastHits(running.engine) }
 }
 
 async function open({ server }) {
@@ -155,15 +151,15 @@ function cut(text, offsets) {
   return ends.map((end, at) => text.slice(ends[at - 1] ?? 0, end)).filter(Boolean)
 }
 
-t.test('the lane changes no byte of any answer', async (t) => {
+t.test('direct reads and writes change no byte of any answer', async (t) => {
   const clock = createClock()
   const on = await stocked(t, { clock })
-  const off = await stocked(t, { clock, options: { lane: false } })
+  const off = await stocked(t, { clock, options: { directIo: false } })
   clock.advance('5s')
   const agree = async (pieces) => {
-    const [withLane, without] = [await exchange(on, pieces), await exchange(off, pieces)]
-    if (withLane !== without)
-      throw new Error(`With the lane:\n${withLane.slice(-1500)}\nWithout:\n${without.slice(-1500)}`)
+    const [direct, without] = [await exchange(on, pieces), await exchange(off, pieces)]
+    if (direct !== without)
+      throw new Error(`With direct I/O:\n${direct.slice(-1500)}\nWithout:\n${without.slice(-1500)}`)
   }
 
   const requests = fc.array(fc.oneof({ arbitrary: ordinary, weight: 6 }, withBody, odd), { maxLength: 6 })
@@ -180,13 +176,60 @@ t.test('the lane changes no byte of any answer', async (t) => {
   const text = get('/small') + upload + get('/strip')
   for (let offset = 1; offset < text.length; offset++) await agree(cut(text, [offset]))
 
-  t.ok(on.laneHits() > 100, 'the lane took part')
-  t.equal(off.laneHits(), 0)
+  t.ok(on.fastHits() > 100, 'the fast path took part')
+  t.equal(off.fastHits(), on.fastHits())
   const counted = ({ engine }) => engine.metrics.all().map(({ hitsByTier, bytesSaved }) => [hitsByTier, bytesSaved])
   t.same(counted(on), counted(off), 'and counted the same')
 })
 
-t.test('the lane resumes after a miss, and follows the clock and purges', async (t) => {
+t.test('a prepared reply is the one that any other hit would get', async (t) => {
+  const proxy = await stocked(t)
+  proxy.clock.advance('5s')
+  const property = fc.asyncProperty(
+    fc.constantFrom('GET', 'HEAD'),
+    path,
+    headerLines,
+    async (method, target, lines) => {
+      fc.pre(!lines.includes('Range'))
+      const ask = (more) => exchange(proxy, [get(target, lines + more).replace('GET', method)])
+      // Repeated hits can add a coding to the entry.
+      await ask('')
+      const before = proxy.fastHits()
+      const prepared = await ask('')
+      fc.pre(proxy.fastHits() > before)
+      // A range that cannot be read is ignored, but it keeps the request from a prepared reply.
+      strictEqual(await ask('Range: none\r\n'), prepared)
+      strictEqual(proxy.fastHits(), before + 1)
+    },
+  )
+  await t.resolves(fc.assert(property, fuzzing(150)))
+})
+
+t.test('HEAD, 304, a stale hit and a head in pieces all take the fast path', async (t) => {
+  const proxy = await scenario(t, { rules: [{ path: '/a', ttl: '1m', staleWhileRevalidate: '1h' }] })
+  const { headers } = await proxy.get('/a')
+  const fastHits = countFastHits(proxy.engine)
+  t.match(await proxy.head('/a'), { status: 200, hit: true, headers: { 'content-length': '5' } })
+  t.match(await proxy.get('/a', { 'if-none-match': headers.etag }), { status: 304, hit: true })
+  t.match(await exchange(proxy, [...get('/a')]), /Larder; hit.*\/a #1$/s)
+  proxy.clock.advance('2m')
+  const refreshed = proxy.next('store')
+  t.match(await proxy.get('/a'), { text: '/a #1', detail: 'stale-while-revalidate' })
+  await refreshed
+  t.equal((await proxy.get('/a')).text, '/a #2')
+  t.equal(fastHits(), 5)
+})
+
+t.test('any method is forwarded, and so are bytes beyond ASCII in a target', async (t) => {
+  const origin = await rawOrigin(t, (socket) => socket.write('HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok'))
+  const proxy = await scenario(t, { origin: { url: origin.url } })
+  for (const line of ['LIST /v1/keys', 'BAN /', 'GET /?q=k\xc3\xa4se']) {
+    t.match(await exchange(proxy, [`${line} HTTP/1.1\r\nHost: shop.test\r\n\r\n`]), /^HTTP\/1\.1 200 .*ok$/s)
+    t.ok(origin.heads.at(-1).startsWith(`${line} HTTP/1.1\r\n`), line)
+  }
+})
+
+t.test('hits are fast again after a miss, and follow the clock and purges', async (t) => {
   const proxy = await stocked(t)
   const { socket, received } = await open(proxy)
   t.teardown(() => socket.destroy())
@@ -198,7 +241,7 @@ t.test('the lane resumes after a miss, and follows the clock and purges', async 
   t.match(await ask('/other'), 'fwd=uri-miss')
   proxy.clock.advance('100s')
   t.equal(await ask('/small'), 'Larder; hit; ttl=500')
-  t.equal(proxy.laneHits(), 1)
+  t.equal(proxy.fastHits(), 1)
   await proxy.purge({ url: '/small' })
   t.match(await ask('/small'), 'fwd=uri-miss')
 })
@@ -207,8 +250,8 @@ t.test('a client that does not read is sent everything, in order, once it does',
   const proxy = await stocked(t)
   const { socket, closed, received } = await open(proxy)
   socket.pause().write((get('/large') + get('/small')).repeat(100) + get('/missing', 'Connection: close\r\n'))
-  await until(() => proxy.laneHits() > 0)
-  t.ok(proxy.laneHits() < 200, 'the lane stops at a full socket')
+  await until(() => proxy.fastHits() > 0)
+  t.ok(proxy.fastHits() < 200, 'the server stops at a full socket')
   socket.resume()
   await closed
   const bodies = received()
@@ -220,12 +263,12 @@ t.test('a client that does not read is sent everything, in order, once it does',
   )
 })
 
-t.test('a drain closes connections that only the lane has seen', async (t) => {
+t.test('a drain closes connections that have had only hits', async (t) => {
   const proxy = await stocked(t)
   const { socket, closed, received } = await open(proxy)
   socket.write(get('/small'))
   await until(() => received().endsWith('small'))
-  t.equal(proxy.laneHits(), 1)
+  t.equal(proxy.fastHits(), 1)
   await Promise.all([proxy.close(), closed])
   t.ok(socket.destroyed)
 })

@@ -1,26 +1,20 @@
-// What `node:http` does for its connections, the lane has to do for those on which every request is a hit.
+// Timeouts, drains, logs and reloads, on connections whose requests are hits.
 import { setTimeout as pause } from 'node:timers/promises'
 import t from 'tap'
 import { resolveConfig } from '#lib/config/config.js'
 import { until } from '../support/waiting.js'
-import { acceptWebSockets, dial, HANDSHAKE, head, loggedScenario, statusesOf } from './support.js'
+import { acceptWebSockets, countFastHits, dial, HANDSHAKE, head, loggedScenario, statusesOf } from './support.js'
 
 const GET = head('GET /a HTTP/1.1')
 const LARGE_BYTES = 12_000_000
 
-/** A proxy that holds /a. `laneHits` counts the answers that never reached `node:http`. */
+/** A proxy that holds /a. `fastHits` counts the hits that took the fast path. */
 async function stocked(t, config, options) {
   const running = await loggedScenario(t, config, options)
   const { engine, origin, server, get } = running
   origin.answers(({ url }) => ({ body: url === '/large' ? Buffer.alloc(LARGE_BYTES) : 'page.' }))
   await get('/a')
-  let laneHits = 0
-  const { prepareHit } = engine
-  engine.prepareHit = (...args) => {
-    const hit = prepareHit.apply(engine, args)
-    if (hit) laneHits++
-    return hit
-  }
+  const fastHits = countFastHits(engine)
 
   /** A connection whose `ask` resolves with the next response. */
   function connect() {
@@ -32,16 +26,16 @@ async function stocked(t, config, options) {
     }
     return socket
   }
-  return { ...running, connect, laneHits: () => laneHits }
+  return { ...running, connect, fastHits }
 }
 
 t.test('an idle connection is closed without a word, and hits keep it open until then', async (t) => {
-  const { connect, laneHits } = await stocked(t, {}, { timeouts: { idle: 1000, head: 1000 } })
-  const [lane, mixed] = [connect(), connect()]
-  await Promise.all([lane.ask(), mixed.ask(head('POST /b HTTP/1.1'))])
-  for (let round = 0; round < 15; round++) await Promise.all([lane.ask(), mixed.ask(), pause(160)])
-  t.equal(laneHits(), 31)
-  for (const socket of [lane, mixed]) {
+  const { connect, fastHits } = await stocked(t, {}, { timeouts: { idle: 1000, head: 1000 } })
+  const [onlyHits, mixed] = [connect(), connect()]
+  await Promise.all([onlyHits.ask(), mixed.ask(head('POST /b HTTP/1.1'))])
+  for (let round = 0; round < 15; round++) await Promise.all([onlyHits.ask(), mixed.ask(), pause(160)])
+  t.equal(fastHits(), 31)
+  for (const socket of [onlyHits, mixed]) {
     t.same(statusesOf(await socket.ended), Array(16).fill(200))
     t.notOk(socket.failure)
   }
@@ -50,7 +44,7 @@ t.test('an idle connection is closed without a word, and hits keep it open until
 t.test(
   'a silent connection gets 408, and so does a late head after hits, but a pause between hits does not',
   async (t) => {
-    const { connect, laneHits, lines } = await stocked(t, { log: { access: true } }, { timeouts: { head: 1000 } })
+    const { connect, fastHits, lines } = await stocked(t, { log: { access: true } }, { timeouts: { head: 1000 } })
     const [silent, late, resting] = [connect(), connect(), connect()]
     await Promise.all([late.ask(), resting.ask()])
     late.write('GET /a HTTP/1.1\r\nHost: sh')
@@ -58,7 +52,7 @@ t.test(
     t.same(statusesOf(await late.ended), [200, 408])
     await resting.ask()
     t.same(statusesOf(resting.text), [200, 200])
-    t.equal(laneHits(), 3)
+    t.equal(fastHits(), 3)
     const refusal = { status: 408, client: '127.0.0.1' }
     t.match(
       lines.filter(({ status }) => status === 408),
@@ -68,11 +62,11 @@ t.test(
 )
 
 t.test('a client that never reads is dropped, and holds up neither others nor a drain', async (t) => {
-  const { connect, admin, server, laneHits } = await stocked(t, {}, { timeouts: { send: 1000 } })
+  const { connect, admin, server, fastHits } = await stocked(t, {}, { timeouts: { send: 1000 } })
   await admin.post('/warm', {}, '{"urls": ["/large"]}')
   const stuck = connect().pause()
   stuck.write(head('GET /large HTTP/1.1'))
-  await until(() => laneHits() === 1)
+  await until(() => fastHits() === 1)
   t.match(await connect().ask(), 'Larder; hit')
   let closed = false
   void server.close(60_000).then(() => {
@@ -83,11 +77,11 @@ t.test('a client that never reads is dropped, and holds up neither others nor a 
 })
 
 t.test('a drain lets a slow reader have the whole of its hit', async (t) => {
-  const { connect, admin, server, laneHits } = await stocked(t)
+  const { connect, admin, server, fastHits } = await stocked(t)
   await admin.post('/warm', {}, '{"urls": ["/large"]}')
   const slow = connect().pause()
   slow.write(head('GET /large HTTP/1.1'))
-  await until(() => laneHits() === 1)
+  await until(() => fastHits() === 1)
   const closed = server.close(60_000)
   await pause(100)
   const answer = await slow.resume().ended
@@ -95,10 +89,10 @@ t.test('a drain lets a slow reader have the whole of its hit', async (t) => {
   await closed
 })
 
-t.test('the access log, events and figures are the same with the lane as without', async (t) => {
-  async function traces(lane) {
+t.test('the access log, events and figures are the same with direct I/O as without', async (t) => {
+  async function traces(directIo) {
     const config = { log: { access: true }, trustedProxies: ['127.0.0.1'], rules: [{ path: '/a', ttl: '1m' }] }
-    const { connect, engine, server, lines, laneHits } = await stocked(t, config, { lane })
+    const { connect, engine, server, lines, fastHits } = await stocked(t, config, { directIo })
     const events = []
     engine.events.on('answer', (event) => events.push(event))
     const socket = connect()
@@ -108,7 +102,7 @@ t.test('the access log, events and figures are the same with the lane as without
       await socket.ask(head('GET /a HTTP/1.1', `X-Forwarded-For: ${client}`))
     socket.write(head('GET /a HTTP/1.1', 'If-None-Match: *'))
     await socket.sees(' 304 ')
-    t.equal(laneHits(), lane ? 7 : 0)
+    t.equal(fastHits(), 7)
     const { hits, misses, bytesSaved, rules } = await server.admin.stats()
     return {
       log: lines.map(({ time, ms, ...line }) => line),
@@ -130,7 +124,7 @@ t.test('the access log, events and figures are the same with the lane as without
 })
 
 t.test('after hits, a WebSocket opens, never idles out, and its bytes are never taken for requests', async (t) => {
-  const { connect, origin, laneHits } = await stocked(t, {}, { timeouts: { idle: 1000 } })
+  const { connect, origin, fastHits } = await stocked(t, {}, { timeouts: { idle: 1000 } })
   acceptWebSockets(t, origin)
   const upgrade = head('GET /chat HTTP/1.1', ...HANDSHAKE)
   const [inTurn, pipelined] = [connect(), connect()]
@@ -144,22 +138,22 @@ t.test('after hits, a WebSocket opens, never idles out, and its bytes are never 
     await socket.sees(`hello${GET}`)
     t.same(statusesOf(socket.text), [200, 101])
   }
-  t.equal(laneHits(), 2)
+  t.equal(fastHits(), 2)
 })
 
 t.test('a reload counts from the next request on a connection', async (t) => {
   let settings = {}
   const reread = () =>
     resolveConfig({ listen: '127.0.0.1:0', admin: { listen: '127.0.0.1:0' }, origin: origin.url, ...settings })
-  const { connect, origin, server, lines, laneHits } = await stocked(t, {}, { reread })
+  const { connect, origin, server, lines, fastHits } = await stocked(t, {}, { reread })
   const socket = connect()
   const request = head('GET /a HTTP/1.1', 'X-Forwarded-Host: other.test')
-  /** Each reload comes between two of the very same request, the first of them a hit in the lane. */
+  /** Each reload comes between two of the very same request, the first of them a fast hit. */
   async function acrossReload(next) {
     await socket.ask(request)
-    const before = laneHits()
+    const before = fastHits()
     await socket.ask(request)
-    t.equal(laneHits(), before + 1)
+    t.equal(fastHits(), before + 1)
     settings = next
     await server.reload()
     return socket.ask(request)

@@ -1,0 +1,25 @@
+// Every origin request goes through here, to be counted and timed.
+import { OriginError, type OriginRequest, type OriginResponse, type Waiter } from '../../origin/origin.js'
+import type { RequestContext } from '../context.js'
+
+/** A failure of the origin is reported, and is returned instead of thrown. */
+export async function askOrigin(
+  context: RequestContext,
+  request: OriginRequest,
+  waiter: Waiter,
+): Promise<OriginResponse | OriginError> {
+  const metrics = context.services.metrics.of(context.rule)
+  const start = performance.now()
+  try {
+    const response = await context.origin.fetch(request, waiter)
+    metrics.countOriginResponse((performance.now() - start) / 1000)
+    return response
+  } catch (error) {
+    if (!(error instanceof OriginError)) throw error
+    if (error.kind !== 'cancelled') {
+      metrics.originErrors++
+      context.services.events.report(error, context.request)
+    }
+    return error
+  }
+}

@@ -1,0 +1,129 @@
+// The whole path of a request, phase by phase. Each phase has a folder beside this file.
+//
+//     Receive -> Plan -> Lookup -> Collapse -> Deliver      the client's side: `serveRequest`
+//                                      \-> Fetch -> Store   the fill's side: `runFill`
+//
+// A request has been received, and its rule found, before it comes here.
+import { OriginError } from '../origin/origin.js'
+import type { Entry } from '../store/entry.js'
+import type { Fill } from './collapse/fill.js'
+import { findFill, startBackgroundFill, startFill, withdrawFill } from './collapse/fills.js'
+import { follow } from './collapse/follow.js'
+import { type CacheContext, type RequestContext, withLookup } from './context.js'
+import { deliverHit } from './deliver/deliver.js'
+import { deliverToLeader } from './deliver/lead.js'
+import { fetchForFill } from './fetch/fetch.js'
+import { isConditionalOrRange } from './fetch/origin-request.js'
+import { serveHeadMiss } from './head-miss.js'
+import { type Candidate, findBestEntry, readLowerTiers } from './lookup/candidates.js'
+import { needsRefresh, recordHit, servableFreshness } from './lookup/hit.js'
+import { describeMiss, expectsUnshareable, mayFill } from './lookup/miss.js'
+import { pass } from './pass.js'
+import { planOrPass } from './plan.js'
+import { servePreconditioned } from './precondition.js'
+import { nothingStored, type Reply } from './reply.js'
+import type { FillResult } from './store/fill-result.js'
+import { checkForFill, refuse, renewEntry, storeAsItArrives, storeWhole } from './store/responses.js'
+
+/** A request waits for at most this many fills of others before it makes its own. */
+const MOST_WAITS = 3
+
+/** The client's side. A memory hit is returned at once, and not as a promise. */
+export function serveRequest(received: RequestContext): Reply | Promise<Reply> {
+  // Plan: may this request use the cache, and under which key?
+  const plan = planOrPass(received.request, received.rule, received.services.events)
+  if (plan.kind === 'pass') return pass(received, plan.reason)
+  const context = withLookup(received, plan)
+  if (context.request.headers.summary.preconditioned) return servePreconditioned(context, serveMiss)
+
+  // Lookup, in memory.
+  const now = context.services.now()
+  const candidate = findBestEntry(context, now)
+  return (candidate && serveHit(context, candidate, now)) ?? serveMiss(context)
+}
+
+/** The rest of the client's side, for a request that has to wait. */
+async function serveMiss(context: CacheContext): Promise<Reply> {
+  const { request, lookup, cache, matcher, origin, services } = context
+
+  // Lookup, in the lower tiers.
+  const below = cache.backing && !expectsUnshareable(context) ? await readLowerTiers(context) : undefined
+  let vary = cache.memory.varyOf(matcher) ?? below?.entry.vary ?? []
+  let released = false
+
+  for (let waits = 0; ; waits++) {
+    // Lookup again, since an entry may have been stored or purged during any wait.
+    const now = services.now()
+    const candidate = findBestEntry(context, now, below)
+    const hit = candidate && serveHit(context, candidate, now)
+    if (hit) return hit
+    const miss = describeMiss(context, candidate, now)
+    if (lookup.directives?.onlyIfCached) return nothingStored(miss.forward)
+
+    // Collapse: wait for a fill that is under way. If its response does not suit this request, look again.
+    const alone: boolean = released || waits === MOST_WAITS || lookup.directives?.noCache || expectsUnshareable(context)
+    const running = alone ? undefined : findFill(context, vary)
+    if (running) {
+      const result = await follow(context, running, miss)
+      if ('status' in result) return result
+      if (result.spent) withdrawFill(context, running)
+      released = result.released
+      vary = result.vary ?? vary
+      continue
+    }
+
+    // There is nothing to wait for, so this request goes to the origin.
+    if (!mayFill(context)) return pass(context, 'read-before-cache')
+    // An origin that can be asked only once cannot get a GET behind the HEAD, so it gets the GET alone.
+    if (request.method === 'HEAD' && (origin.repeatable || miss.verbatim)) {
+      return serveHeadMiss(context, miss, (previous) => startBackgroundFill(context, previous, vary, runFill))
+    }
+    const collapseVary = alone || (miss.verbatim && isConditionalOrRange(lookup)) ? undefined : vary
+    const fill = startFill(context, { previous: candidate?.entry, verbatim: miss.verbatim, collapseVary }, runFill)
+
+    // Deliver. The leader waits even if its client leaves, since nobody else would discard an unshareable body.
+    fill.waitingList.add(context.client)
+    return deliverToLeader(context, miss, await fill.result)
+  }
+}
+
+/** The fill's side. It belongs to no client, and goes on when its clients leave. */
+async function runFill(fill: Fill): Promise<FillResult> {
+  // Collapse across the fleet: another node may be fetching this key.
+  const candidate = fill.needsLease ? await fill.takeLease() : undefined
+  if (candidate) return { kind: 'found', candidate }
+
+  // Fetch, with the validators of the stored entry if there is one.
+  const fetched = await fetchForFill(fill)
+  if (fetched instanceof OriginError) return { kind: 'failed', error: fetched }
+
+  // Store.
+  if (fetched.confirmed) return renewEntry(fill, fetched.confirmed, fetched)
+  const { response } = fetched
+  const pending = checkForFill(fill, fetched)
+  if (!pending.storable) return refuse(fill, response, pending.reason)
+  // Trailers can follow only a body that is streamed.
+  return Buffer.isBuffer(response.body) && !response.headers.has('trailer')
+    ? storeWhole(fill, pending, response, response.body)
+    : storeAsItArrives(fill, pending, response)
+}
+
+/** Delivers an entry if this request may have it now, and starts a refresh behind it if one is due. */
+function serveHit(context: CacheContext, candidate: Candidate, now: number): Reply | undefined {
+  const { entry, slot } = candidate
+  const freshness = servableFreshness(context, entry, now)
+  if (freshness === undefined) return undefined
+  if (slot) recordHit(context, slot, now)
+  const reply = deliverHit(context, candidate, freshness, now)
+  if (needsRefresh(context, entry, freshness, now)) refresh(context, entry)
+  return reply
+}
+
+function refresh(context: CacheContext, entry: Entry): void {
+  const start = () => {
+    const latest = findBestEntry(context, context.services.now())?.entry ?? entry
+    if (latest.fetchedAt <= entry.fetchedAt) startBackgroundFill(context, entry, entry.vary, runFill)
+  }
+  if (context.origin.whenFree) context.origin.whenFree(start)
+  else start()
+}

@@ -1,0 +1,46 @@
+// Finds the stored entry that suits a request, in memory or in a lower tier.
+import { freshnessOf } from '../../policy/reuse.js'
+import type { Found } from '../../store/backing.js'
+import type { Entry } from '../../store/entry.js'
+import type { Slot } from '../../store/memory/slot.js'
+import type { CacheContext } from '../context.js'
+
+/** An entry that suits a request. It may be stale, or not for that request's credentials. */
+export interface Candidate {
+  entry: Entry
+  /** No purge up to this position of the purge log has reached the entry. */
+  position: number
+  /** Set if the entry is in memory. */
+  slot: Slot | undefined
+  tier: string
+}
+
+/** `below` is what a lower tier gave earlier. A purge may have reached it since. */
+export function findBestEntry({ cache, matcher }: CacheContext, now: number, below?: Candidate): Candidate | undefined {
+  const { position } = cache.log
+  const slot = cache.memory.find(matcher, now)
+  if (slot !== undefined) {
+    return { entry: slot.entry, position, slot, tier: slot === below?.slot ? below.tier : 'memory' }
+  }
+  const entry = below && cache.log.applyPurgesSince(below.entry, below.position)
+  return entry && below && { entry, position, slot: undefined, tier: below.tier }
+}
+
+export async function readLowerTiers(context: CacheContext): Promise<Candidate | undefined> {
+  const { cache, matcher, lookup, services } = context
+  const { position } = cache.log
+  const isFresh = (entry: Entry) => freshnessOf(entry.reuse, lookup, services.now()) === 'fresh'
+  const found = await cache.backing?.read(matcher, isFresh)
+  return found && promote(context, found, position)
+}
+
+/** Copies a lower tier's entry into memory, unless a purge since `position` has reached it or memory has a later one. */
+export function promote({ cache, matcher, services }: CacheContext, found: Found, position: number) {
+  const now = services.now()
+  const entry = cache.log.applyPurgesSince(found.entry, position)
+  if (entry === undefined || now >= entry.reuse.keepUntil || !cache.admits(entry.body)) return undefined
+  const current = cache.memory.find(matcher, now)
+  const isNewer = current === undefined || current.entry.fetchedAt < entry.fetchedAt
+  const slot = isNewer ? cache.memory.put(entry, now) : current
+  return { entry: slot?.entry ?? entry, position: cache.log.position, slot, tier: found.tier } satisfies Candidate
+}

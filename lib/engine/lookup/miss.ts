@@ -1,0 +1,38 @@
+// Says why a request missed, and how it may go to the origin.
+import { stripsSomethingTelling } from '../../policy/plan.js'
+import type { Forward } from '../../policy/reasons.js'
+import { deadlinesFor, freshnessOf } from '../../policy/reuse.js'
+import type { CacheContext } from '../context.js'
+import type { Candidate } from './candidates.js'
+
+export interface Miss {
+  forward: Forward
+  /** The entry that was found and could not be served, if any. */
+  stale: Candidate | undefined
+  /** True if the origin gets the request with its own conditions and range. */
+  verbatim: boolean
+}
+
+export function describeMiss(context: CacheContext, stale: Candidate | undefined, now: number): Miss {
+  const { lookup } = context
+  // With an entry to revalidate, the origin's validators are worth more than the client's.
+  const revalidates = stale !== undefined && deadlinesFor(stale.entry.reuse, lookup.credentials) !== undefined
+  const verbatim = lookup.hasAuthorization || (!revalidates && expectsUnshareable(context))
+  return { forward: whyForwarded(context, stale, now), stale, verbatim }
+}
+
+function whyForwarded({ cache, matcher, lookup }: CacheContext, stale: Candidate | undefined, now: number): Forward {
+  if (stale === undefined) return cache.memory.varyOf(matcher) === undefined ? 'uri-miss' : 'vary-miss'
+  const freshness = freshnessOf(stale.entry.reuse, lookup, now)
+  return freshness === 'forbidden' || freshness === 'declined' ? 'request' : 'stale'
+}
+
+/** True if the last response for this key could not be shared. Requests for it then do not wait for each other. */
+export function expectsUnshareable({ lookup, services }: CacheContext): boolean {
+  return services.predictor.reasonFor(lookup, services.now()) !== undefined
+}
+
+/** False if earlier middleware has already read something that the rule strips, which may have shaped the response. */
+export function mayFill({ origin, lookup }: CacheContext): boolean {
+  return !origin.hasReadRequest || !stripsSomethingTelling(lookup)
+}

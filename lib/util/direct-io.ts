@@ -1,0 +1,163 @@
+// Reads and writes a socket without a buffer or a callback for each message.
+//
+// This is the only file that uses undocumented parts of `net` and `tls`. Each is checked before it is used, and where
+// one is missing the socket's public stream does the same job.
+import { writeSync, writevSync } from 'node:fs'
+import { Socket } from 'node:net'
+
+interface Handle {
+  /** Negative on Windows. */
+  fd?: number
+  useUserBuffer?(buffer: Buffer): void
+  getpeername?(into: object): number
+  bytesWritten?: number
+  writeQueueSize?: number
+}
+
+/** `toString` and `write` call these, once they have looked up the encoding by its name. */
+interface Latin1Buffer extends Buffer {
+  latin1Slice(start: number, end: number): string
+  latin1Write(text: string, offset: number, length: number): number
+}
+
+const handleOf = (socket: Socket) => (socket as { _handle?: Handle | null })._handle
+const HAS_LATIN1_METHODS = 'latin1Slice' in Buffer.prototype && 'latin1Write' in Buffer.prototype
+
+export function readLatin1(bytes: Buffer, start: number, end: number): string {
+  return HAS_LATIN1_METHODS ? (bytes as Latin1Buffer).latin1Slice(start, end) : bytes.toString('latin1', start, end)
+}
+
+/** The text must fit. Returns the offset after it. */
+export function writeLatin1(bytes: Buffer, offset: number, text: string): number {
+  if (HAS_LATIN1_METHODS) (bytes as Latin1Buffer).latin1Write(text, offset, text.length)
+  else bytes.write(text, offset, 'latin1')
+  return offset + text.length
+}
+
+/** How many bytes the kernel has taken, or `undefined` if none are waiting. Only libuv's counts move within a write. */
+export function sendProgress(socket: Socket): number | undefined {
+  const { bytesWritten = socket.bytesWritten, writeQueueSize = socket.writableLength } = handleOf(socket) ?? {}
+  return writeQueueSize > 0 ? bytesWritten - writeQueueSize : undefined
+}
+
+/** Destroys a socket that is no longer being read, if its peer has reset it. No event tells of that. */
+export function destroyIfReset(socket: Socket): void {
+  const handle = handleOf(socket)
+  // An empty write fails after a reset, but TLS hides that failure. So the kernel is asked for the peer, which is gone.
+  if (handle?.getpeername === undefined) socket.write('')
+  else if (handle.getpeername({}) !== 0) socket.destroy()
+}
+
+/** The `onread` option of `net.connect` sets these two. An accepted socket has them too, but no such option. */
+const socketKeys = Object.getOwnPropertySymbols(new Socket())
+const READ_BUFFER = socketKeys.find(({ description }) => description === 'kBuffer')
+const READ_CALLBACK = socketKeys.find(({ description }) => description === 'kBufferCb')
+
+/** All sockets read into one buffer and write from another. Each is done with it before the next has its turn. */
+const input = Buffer.allocUnsafeSlow(64 * 1024)
+const output = Buffer.allocUnsafeSlow(64 * 1024)
+/** A larger body is written from where it lies. */
+const LARGEST_COPIED_BODY = 16 * 1024
+
+/**
+ * Has `onRead` called in place of the socket's stream, and returns false if that cannot be done. `bytes` are valid only
+ * during the call. If `onRead` returns false, the reading stops until the socket is resumed or read from.
+ */
+export function readDirectly(socket: Socket, onRead: (length: number, bytes: Buffer) => boolean): boolean {
+  const handle = handleOf(socket)
+  if (READ_BUFFER === undefined || READ_CALLBACK === undefined || handle?.useUserBuffer === undefined) return false
+  Reflect.set(socket, READ_BUFFER, input)
+  Reflect.set(socket, READ_CALLBACK, onRead)
+  handle.useUserBuffer(input)
+  return true
+}
+
+const unflushed: MessageWriter[] = []
+
+function flushAll(): void {
+  for (const writer of unflushed) writer.flush()
+  unflushed.length = 0
+}
+
+/** Writes each message, a latin1 head in two parts and a body, with one system call. */
+export class MessageWriter {
+  readonly #socket: Socket
+  readonly #direct: boolean
+  /** -1 if the bytes must go through the stream, as they must under TLS. */
+  readonly #fd: number
+  #head = ''
+  #tail = ''
+  #body: Buffer | undefined
+
+  constructor(socket: Socket, direct: boolean) {
+    this.#socket = socket
+    this.#direct = direct
+    this.#fd = direct && !('encrypted' in socket) ? (handleOf(socket)?.fd ?? -1) : -1
+  }
+
+  /**
+   * A small message goes out with the others at the end of this turn of the event loop. The code that makes them then
+   * stays in the processor's caches, and a peer with many connections is woken once for them all.
+   * `done` is called when the body is no longer needed.
+   */
+  send(head: string, tail: string, body: Buffer, done?: () => void): void {
+    this.flush()
+    if (
+      done !== undefined ||
+      body.length > LARGEST_COPIED_BODY ||
+      head.length + tail.length + body.length > output.length
+    ) {
+      this.#writeLarge(Buffer.from(head + tail, 'latin1'), body, done)
+      return
+    }
+    this.#head = head
+    this.#tail = tail
+    this.#body = body
+    if (unflushed.push(this) === 1) setImmediate(flushAll)
+  }
+
+  /** Call it before anything else writes to the socket, or ends it. */
+  flush(): void {
+    const body = this.#body
+    if (body === undefined) return
+    const socket = this.#socket
+    const headLength = writeLatin1(output, writeLatin1(output, 0, this.#head), this.#tail)
+    this.#head = ''
+    this.#body = undefined
+    // The descriptor of a closed socket may belong to another socket by now.
+    if (!socket.writable) return
+    output.set(body, headLength)
+    const length = headLength + body.length
+    const isClear = socket.writableLength === 0 && socket.writableCorked === 0
+    if (isClear && this.#direct && 'encrypted' in socket) {
+      // TLS has encrypted the bytes, or copied them, by the time that this call returns.
+      socket.write(output.subarray(0, length))
+      return
+    }
+    let written = 0
+    try {
+      if (isClear && this.#fd >= 0) written = writeSync(this.#fd, output, 0, length)
+    } catch {
+      // The kernel's buffer is full, or the connection is broken. The stream deals with both.
+    }
+    if (written < length) socket.write(Buffer.from(output.subarray(written, length)))
+  }
+
+  #writeLarge(head: Buffer, body: Buffer, done: (() => void) | undefined): void {
+    const socket = this.#socket
+    let written = 0
+    try {
+      if (socket.writable && socket.writableLength === 0 && this.#fd >= 0) written = writevSync(this.#fd, [head, body])
+    } catch {
+      // The stream deals with this too.
+    }
+    if (written === head.length + body.length || !socket.writable) {
+      done?.()
+      return
+    }
+    socket.cork()
+    if (written < head.length) socket.write(head.subarray(written))
+    socket.write(body.subarray(Math.max(0, written - head.length)), done)
+    socket.uncork()
+  }
+}
