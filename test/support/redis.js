@@ -4,6 +4,7 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { connect, createServer } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { isDeepStrictEqual } from 'node:util'
 import { createClient } from '@keyv/redis'
 import { freePorts } from './command.js'
 import { until } from './waiting.js'
@@ -87,6 +88,37 @@ const SLOT_RANGES = [
   [10_923, 16_383],
 ]
 
+/** The masters that one node knows of, with their config epochs and slots, and how many replicas it knows of. */
+async function topologySeenBy(node) {
+  const rows = (await node.send('CLUSTER', 'NODES')).trim().split('\n')
+  const known = rows.sort().map((row) => {
+    const [id, , flags, , , , epoch, , ...slots] = row.split(' ')
+    return { id, flags, epoch, slots }
+  })
+  return {
+    masters: known
+      .filter(({ flags }) => flags.includes('master'))
+      .map(({ id, epoch, slots }) => ({ id, epoch, slots })),
+    replicas: known.filter(({ flags }) => flags.includes('slave')).length,
+  }
+}
+
+/**
+ * Whether gossip has given every node the same topology. `cluster_state:ok` and a working replication link both come
+ * earlier. A replica that is promoted before it has learned its master's slots takes over none, and they stay down.
+ */
+async function hasConverged(members) {
+  const [first, ...others] = await Promise.all(members.map(topologySeenBy))
+  // Masters that share an epoch are about to change it, and a promoted replica has to exceed its master's last one.
+  const epochs = new Set(first.masters.map(({ epoch }) => epoch))
+  return (
+    epochs.size === SLOT_RANGES.length &&
+    first.masters.length === SLOT_RANGES.length &&
+    first.masters.length + first.replicas === members.length &&
+    others.every((topology) => isDeepStrictEqual(topology, first))
+  )
+}
+
 /** A Cluster of three masters. `config` is the cache's `redis` setting, which names only the first. */
 export async function startCluster(t, { password } = {}) {
   const members = []
@@ -108,6 +140,7 @@ export async function startCluster(t, { password } = {}) {
     const [replica, id] = [await addMember(), await master.send('CLUSTER', 'MYID')]
     await until(() => replica.send('CLUSTER', 'REPLICATE', id).catch(() => false))
     await until(async () => (await replica.send('INFO', 'replication')).includes('master_link_status:up'))
+    await until(() => hasConverged(members))
     return replica
   }
   return { nodes, addReplica, config: { cluster: [nodes[0].url] } }
