@@ -1,3 +1,4 @@
+// The interface through which a cache uses its lower tiers: disk, Redis and Keyv.
 import type { Purge } from '../policy/purge.js'
 import type { VariantMatcher } from '../policy/variant.js'
 import type { Entry } from './entry.js'
@@ -8,9 +9,9 @@ export interface Found {
   tier: string
 }
 
-/** The right to fetch a key for the whole fleet. It runs out by itself if it is never released. */
+/** The exclusive right to fetch a key for the whole fleet. It expires if it is never released. */
 export interface Lease {
-  /** `shared` says whether an entry was written that others can use; if not, they stop waiting for one. */
+  /** `shared` is true if the fetch stored an entry that other nodes can use. If not, they stop waiting for one. */
   release(shared: boolean): void
 }
 
@@ -19,51 +20,55 @@ export interface TierUsage {
   bytes?: number
   limit?: number
   evictions?: number
-  /** Failed or timed-out calls. */
+  /** The number of calls that failed or timed out. */
   errors?: number
-  /** False while its circuit breaker is open. */
+  /** False while the tier's circuit breaker is open, or its purge log cannot be used. */
   available?: boolean
 }
 
 export interface PurgeResult {
-  /** Entries removed here, or marked stale. */
+  /** The number of entries that this node removed or marked stale. */
   purged: number
-  /** Why a tier or the fleet could not be told, if so. */
+  /** One message for each tier that did not confirm the purge. */
   failures: string[]
 }
 
-/** The tiers below memory, as one. No call rejects, and every call has a deadline: a tier that fails is a miss. */
+/**
+ * All the tiers below memory, behind one interface. No call rejects and every call has a timeout, so a tier that fails
+ * only causes a miss.
+ */
 export interface Backing {
   /** Resolves when the tiers have opened, have failed to, or have taken too long. */
   readonly ready: Promise<void>
   /**
-   * The best entry for the request, as left by every purge that this node knew of when the call was made.
-   * It may settle for the first one that `suffices`.
+   * Returns the best entry for the request, after applying every purge that this node knew of at the time of the call.
+   * The search may stop at the first entry for which `suffices` returns true.
    */
   read(matcher: VariantMatcher, suffices: (entry: Entry) => boolean): Promise<Found | undefined>
   /**
-   * Called before fetching, so that a fleet makes one fetch: gives the lease, or waits for its holder and gives the
-   * entry that it stored, if that `suffices`. With neither, go ahead. `vary` are the names expected in `Vary`.
+   * Call this before a fetch, so that the whole fleet fetches a key only once. It returns the lease if that is free.
+   * Otherwise it waits for the holder, and returns the entry that the holder stored if that `suffices`. If it returns
+   * neither, the caller fetches without a lease. `vary` lists the header names that are expected in `Vary`.
    */
   claim(
     matcher: VariantMatcher,
     vary: readonly string[],
     suffices: (entry: Entry) => boolean,
   ): Promise<Found | Lease | undefined>
-  /** The entry is clear of every purge known at the moment of the call. */
+  /** Stores an entry. The caller must have checked it against every purge known at the time of the call. */
   write(entry: Entry): Promise<void>
-  /** Notes that an entry with an `idle` limit is still being asked for. */
+  /** Extends the life of an entry that has an `idle` limit and is still being requested. */
   touch(entry: Entry): void
-  /** Removes that variant, which the origin has withdrawn. */
+  /** Removes one variant, because the origin has withdrawn it. */
   remove(entry: Entry): void
   /**
-   * Call it just before applying the purge to memory. It hides the entries from `read` at once and, if it gives no
-   * `failures`, that is durable and every connected node knows.
+   * Call this just before applying the purge to memory. It hides the matching entries from `read` at once. If the
+   * result has no `failures`, the purge is durable and every connected node has applied it.
    */
   purge(purge: Purge): Promise<PurgeResult>
   /** Reads the purges that another worker has written. */
   catchUp(): Promise<void>
-  /** Resolves when the writes made so far have ended. */
+  /** Resolves when all the writes made so far have finished. */
   flush(): Promise<void>
   usage(): Record<string, TierUsage>
   close(): Promise<void>

@@ -1,3 +1,4 @@
+// Runs random requests, purges and restarts on two nodes, and checks that neither serves a purged response.
 import { ok } from 'node:assert'
 import fc from 'fast-check'
 import Keyv from 'keyv'
@@ -33,7 +34,7 @@ const step = fc.record({
 t.test('two nodes with every tier never serve what a purge has answered for', needsRedis, async (t) => {
   const redis = await startSettledRedis(t)
   const keyv = new Keyv()
-  // Memory is too small for the keys, so that entries keep moving between tiers.
+  // Memory is too small for all the keys, so entries keep moving between tiers.
   const settings = [0, 1].map(() => ({ maxEntries: 3, disk: { path: createFolder(t) }, keyv }))
   const first = await startNode(t, redis.url, undefined, settings[0])
   const nodes = [first, await startNode(t, redis.url, first, settings[1])]

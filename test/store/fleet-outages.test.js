@@ -1,3 +1,4 @@
+// Tests how a fleet behaves when Redis fails over, hangs, loses data or cannot be reached.
 import t from 'tap'
 import { createFolder } from '../support/command.js'
 import { needsRedis, startCluster, startLink, startSentinel } from '../support/redis.js'
@@ -5,7 +6,7 @@ import { until } from '../support/waiting.js'
 import { entryFor, hard, openCache, url } from './support/entries.js'
 import { actAsOne, LOG_KEYS, startFleet, startNode, startSettledRedis } from './support/fleet.js'
 
-// These mostly wait for deadlines.
+// These tests spend most of their time waiting for timeouts, so they run in parallel.
 t.jobs = 6
 const test = (name, body) => t.test(name, { ...needsRedis }, body)
 
@@ -127,7 +128,7 @@ for (const [name, { down, fail, recover }] of Object.entries({
     if (fail) await redis[fail]()
     for (let count = 0; count < 10; count++) t.equal((await a.get(`/${count}`)).status, 200)
     await t.rejects(a.purge({ url: '/x' }), /did not confirm it/)
-    // Once in an outage the node sets aside what it holds, and that may fall between a miss and its hit.
+    // The node stops trusting its entries once during an outage, and that may happen between a miss and its hit.
     await a.get('/a')
     t.ok((await a.get('/a')).hit || (await a.get('/a')).hit)
     await redis[recover]()

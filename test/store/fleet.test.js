@@ -1,10 +1,11 @@
+// Tests nodes that share a working Redis.
 import t from 'tap'
 import { encodePurge } from '#lib/store/format/purge-format.js'
 import { PurgeLog } from '#lib/store/purge-log.js'
 import { RedisLog } from '#lib/store/redis/redis-log.js'
 import { RedisServer } from '#lib/store/redis/redis-server.js'
 import { Health } from '#lib/store/tiers/health.js'
-import { Journal } from '#lib/store/tiers/journal.js'
+import { LogSync } from '#lib/store/tiers/log-sync.js'
 import { createFolder } from '../support/command.js'
 import { needsRedis } from '../support/redis.js'
 import { scenario } from '../support/scenario.js'
@@ -33,7 +34,7 @@ for (const control of ['max-age=0', 'private']) {
     const [{ origin }] = nodes
     const answer = { headers: { 'cache-control': control, etag: '"1"' } }
     for (const fetches of [2, 3]) {
-      // These are answered only once all of them have come, which a queue would prevent.
+      // The origin answers only after all the requests have arrived, which cannot happen if the nodes queue.
       const all = barrier()
       let waiting = 0
       if (fetches === 2) origin.answersNext(answer)
@@ -136,13 +137,13 @@ test('a node that reads a long log does not confirm a purge that has moved to a 
     return page
   }
   const learn = ({ selectors }) => learned.push(...selectors.map(({ target }) => target))
-  const follower = { log: new PurgeLog(), learn, startOver() {} }
-  const journal = new Journal({ stored: { exchange }, follower, health: new Health('', {}), deadline: 10_000 })
-  await journal.refresh()
+  const subscriber = { log: new PurgeLog(), learn, startOver() {} }
+  const sync = new LogSync({ stored: { exchange }, subscriber, health: new Health('', {}), timeout: 10_000 })
+  await sync.refresh()
   writer.waiting = 1
   await write('/moved', ...Array.from({ length: 1500 }, (_, at) => `/${at}`), '/moved')
-  await journal.refresh()
-  await journal.refresh()
+  await sync.refresh()
+  await sync.refresh()
   t.ok(claims.every(({ confirmed, applied }) => applied || !confirmed))
   t.same(claims.at(-1), { confirmed: true, applied: true })
 })

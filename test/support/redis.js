@@ -1,3 +1,4 @@
+// Starts real Redis servers for tests: one server, a Sentinel setup or a Cluster, and a proxy that can cut one off.
 import { spawn, spawnSync } from 'node:child_process'
 import { once } from 'node:events'
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
@@ -17,8 +18,8 @@ if (!isInstalled && process.env.LARDER_REQUIRE_SERVICES === '1')
 export const needsRedis = { skip: isInstalled ? false : 'redis-server is not installed' }
 
 /**
- * A real redis-server on a free loopback port, which ends with the test. `settings` are lines of its config file, or
- * a function from the port to such lines. `tls` are the options of a client that trusts it.
+ * Starts a redis-server on a free loopback port, and stops it when the test ends. `settings` are lines of its config
+ * file, or a function that returns them for a port. `tls` holds the options for a client that trusts the server.
  */
 export async function startRedis(t, { settings = [], password, sentinel = false, tls } = {}) {
   const [port] = await freePorts(1)
@@ -29,7 +30,7 @@ export async function startRedis(t, { settings = [], password, sentinel = false,
   writeFileSync(file, [...lines, ...(typeof settings === 'function' ? settings(port) : settings)].join('\n'))
   let child
   let exited
-  // Making a client takes milliseconds, which a test that polls would spend over and over.
+  // One client is reused, because creating one takes milliseconds and tests poll often.
   const socket = { host: '127.0.0.1', port, reconnectStrategy: false, ...(tls && { tls: true, ...tls }) }
   const client = createClient({ socket, password }).on('error', () => {})
   let connecting
@@ -66,7 +67,7 @@ export async function startRedis(t, { settings = [], password, sentinel = false,
   return redis
 }
 
-/** A master, its replica and one sentinel. `config` is the cache's `redis` setting. */
+/** Starts a master, its replica and one sentinel. `config` is the cache's `redis` setting. */
 export async function startSentinel(t, { password } = {}) {
   const master = await startRedis(t, { password, settings: ['repl-diskless-sync-delay 0'] })
   const replica = await startRedis(t, { password, settings: [`replicaof 127.0.0.1 ${master.port}`] })
@@ -119,13 +120,13 @@ async function hasConverged(members) {
   )
 }
 
-/** A Cluster of three masters. `config` is the cache's `redis` setting, which names only the first. */
+/** Starts a Cluster of three masters. `config` is the cache's `redis` setting, which lists only the first. */
 export async function startCluster(t, { password } = {}) {
   const members = []
   async function addMember() {
     const [busPort] = await freePorts(1)
     const settings = ['cluster-enabled yes', `cluster-port ${busPort}`, 'repl-diskless-sync-delay 0']
-    // Or a node that a test stops would take the others down with it, if the test ran for long.
+    // Without this, a node that a test stops would take the whole Cluster down if the test ran for long.
     settings.push('cluster-require-full-coverage no')
     const node = await startRedis(t, { password, settings })
     for (const other of members) await other.send('CLUSTER', 'MEET', '127.0.0.1', node.port, busPort)
@@ -146,7 +147,10 @@ export async function startCluster(t, { password } = {}) {
   return { nodes, addReplica, config: { cluster: [nodes[0].url] } }
 }
 
-/** A way to Redis that a test can break for one node. While it is cut, bytes wait, as on a network that drops them. */
+/**
+ * Starts a TCP proxy to Redis, so that a test can cut off one node. While it is cut, bytes are held back, as they are
+ * when a network drops packets.
+ */
 export async function startLink(t, redis) {
   const sockets = new Set()
   let waiting
@@ -172,7 +176,7 @@ export async function startLink(t, redis) {
     cut() {
       waiting ??= []
     },
-    /** What was sent meanwhile arrives now, however late. */
+    /** Delivers everything that was sent during the cut, however late it is. */
     mend() {
       for (const step of waiting ?? []) step()
       waiting = undefined

@@ -1,47 +1,57 @@
+// Stores, indexes, evicts and purges entries in the LMDB database. This code runs in the disk process.
 import type { Database, RootDatabase } from 'lmdb'
 import { matcherFor, type Purge, type Purgeable, type Selector } from '../../policy/purge.js'
 import { ignore, within } from '../../util/time-limit.js'
 import { MOST_VARIANTS } from '../entry.js'
 import type { Address, EncodedEntry, StoredVariants } from '../tiers/backend.js'
-import { BY_END, BY_USE, orderedKey, orderIn, purgeKeys, serialIn, startFor } from './index-keys.js'
+import { BY_EXPIRY, BY_USE, orderedKey, orderIn, prefixFor, purgeKeys, serialIn } from './index-keys.js'
 import type { DiskTotals } from './protocol.js'
 
-/** All that is needed to find, evict and purge an entry without reading its bytes. */
-interface Label extends Address, Purgeable {
+/** The fields that are needed to find, evict and purge an entry without reading its bytes. */
+interface Metadata extends Address, Purgeable {
   size: number
   endsAt: number
-  /** The turn at which it was last written or read. */
+  /** The value of the `turn` counter when the entry was last written or its use was last recorded. */
   usedAt: number
 }
 
 interface Counters {
   entries: number
   bytes: number
-  /** Grows with each write and each noted read. An entry's serial is the turn that wrote it. */
+  /**
+   * A logical clock that advances with each write and each recorded use. An entry's serial number is the value at which
+   * it was written.
+   */
   turn: number
 }
 
 const COUNTERS = 'counters'
-const NOTHING = Buffer.alloc(0)
-/** Of `size`, for entries. The rest is for the purge log, and for free pages that LMDB cannot use again yet. */
+const EMPTY = Buffer.alloc(0)
+/**
+ * The share of `size` that entries may use. The rest is for the purge log, and for free pages that LMDB cannot reuse
+ * yet.
+ */
 const ENTRY_SHARE = 0.85
 const BATCH = 500
-/** Of purges that have answered. What any further ones leave is hidden by the log, and is evicted in time. */
-const MOST_IN_BACKGROUND = 8
-/** A purge answers after this long, with the count so far. The log hides the rest while they are being removed. */
-const LONGEST_COUNT_MS = 2000
+/**
+ * The most purges that may keep deleting in the background after they have returned. Further purges stop early. The log
+ * hides the entries that they leave, and eviction removes those in time.
+ */
+const MAX_BACKGROUND_PURGES = 8
+/** A purge returns after this long, with its count so far. The log hides the other entries until they are removed. */
+const COUNT_TIMEOUT_MS = 2000
 
-/** The entries in the disk's database. The least recently used goes first. */
+/** The entries in the database. When it is full, the least recently used entry is evicted. */
 export class DiskEntries {
   readonly #root: RootDatabase
   readonly #bodies: Database<Buffer, number>
-  readonly #labels: Database<Label, number>
-  /** The serial and the end of each variant of a key. */
+  readonly #metadata: Database<Metadata, number>
+  /** Maps each key to the serial number and expiry time of each of its variants. */
   readonly #variants: Database<Record<string, [serial: number, endsAt: number]>, string>
   readonly #index: Database<Buffer, Buffer>
   readonly #counters: Database<Counters, string>
-  readonly #room: number
-  /** That of the system that made the file: 4KB on most, and 16KB on Apple silicon. */
+  readonly #capacity: number
+  /** The page size of the system that created the file: 4KB on most, and 16KB on Apple silicon. */
   readonly #pageBytes: number
   #evictions = 0
   #reclaiming = 0
@@ -50,11 +60,11 @@ export class DiskEntries {
   constructor(root: RootDatabase, size: number) {
     this.#root = root
     this.#bodies = root.openDB('bodies', { encoding: 'binary' })
-    this.#labels = root.openDB('labels', { encoding: 'json' })
+    this.#metadata = root.openDB('labels', { encoding: 'json' })
     this.#variants = root.openDB('variants', { encoding: 'json' })
     this.#index = root.openDB('index', { encoding: 'binary', keyEncoding: 'binary' })
     this.#counters = root.openDB('counters', { encoding: 'json' })
-    this.#room = size * ENTRY_SHARE
+    this.#capacity = size * ENTRY_SHARE
     this.#pageBytes = (root.getStats() as { pageSize: number }).pageSize
   }
 
@@ -68,9 +78,10 @@ export class DiskEntries {
     const ends = Object.fromEntries(Object.entries(variants).map(([name, [, endsAt]]) => [name, endsAt]))
     const serial = variants[variant]?.[0]
     if (serial === undefined) return { ends, bytes: undefined }
-    // A use is worth a write only for an entry that has come some way toward eviction.
+    // Recording a use costs a write, so it is done only for an entry that has moved some way toward eviction.
     const { turn, entries } = this.#readCounters()
-    if (turn - (this.#labels.get(serial)?.usedAt ?? turn) > entries / 2) this.prolong({ key, variant }, 0).catch(ignore)
+    if (turn - (this.#metadata.get(serial)?.usedAt ?? turn) > entries / 2)
+      this.prolong({ key, variant }, 0).catch(ignore)
     return { ends, bytes: this.#bodies.getBinary(serial) }
   }
 
@@ -79,31 +90,31 @@ export class DiskEntries {
     return this.#change((counters) => {
       this.#delete(this.#serialOf({ key, variant }), counters)
       const size = footprint(encoded, this.#pageBytes)
-      if (size > this.#room) return
+      if (size > this.#capacity) return
       const others = Object.values(this.#variants.get(key) ?? {})
       if (others.length >= MOST_VARIANTS) this.#delete(others.sort((a, b) => a[1] - b[1])[0]?.[0], counters)
-      // No more than it needs, so that a size that has been lowered is reached by the sweep, in batches.
-      const room = Math.max(this.#room, counters.bytes)
-      while (counters.bytes + size > room && this.#evictOne(counters));
+      // A write evicts only enough for its own entry. If `size` was lowered, the sweep evicts the excess in batches.
+      const limit = Math.max(this.#capacity, counters.bytes)
+      while (counters.bytes + size > limit && this.#evictOne(counters));
 
       const serial = ++counters.turn
-      // Appending fills each page before it begins the next.
+      // In append mode, LMDB fills each page before it starts the next.
       this.#bodies.putSync(serial, bytes, { append: true })
-      this.#file(serial, { key, variant, ...subject, size, endsAt, usedAt: serial })
-      for (const each of purgeKeys(subject, serial)) this.#index.putSync(each, NOTHING)
+      this.#writeMetadata(serial, { key, variant, ...subject, size, endsAt, usedAt: serial })
+      for (const each of purgeKeys(subject, serial)) this.#index.putSync(each, EMPTY)
       counters.entries++
       counters.bytes += size
     })
   }
 
-  /** Counts as a use. */
+  /** Extends the expiry of a variant, and marks it as recently used. */
   prolong(address: Address, endsAt: number): Promise<void> {
     return this.#change((counters) => {
       const serial = this.#serialOf(address)
-      const label = serial === undefined ? undefined : this.#labels.get(serial)
-      if (serial === undefined || label === undefined) return
-      for (const each of orderKeys(serial, label)) this.#index.removeSync(each)
-      this.#file(serial, { ...label, endsAt: Math.max(endsAt, label.endsAt), usedAt: ++counters.turn })
+      const metadata = serial === undefined ? undefined : this.#metadata.get(serial)
+      if (serial === undefined || metadata === undefined) return
+      for (const each of orderKeys(serial, metadata)) this.#index.removeSync(each)
+      this.#writeMetadata(serial, { ...metadata, endsAt: Math.max(endsAt, metadata.endsAt), usedAt: ++counters.turn })
     })
   }
 
@@ -111,47 +122,50 @@ export class DiskEntries {
     return this.#change((counters) => void this.#delete(this.#serialOf(address), counters))
   }
 
-  /** Counts the entries that the purge names and, unless it is soft, removes them. */
+  /** Counts the entries that the purge matches, and removes them unless the purge is soft. */
   async reclaim({ selectors, soft }: Purge): Promise<number> {
     const found = new Set<number>()
     const stop = new AbortController()
     this.#reclaiming++
-    // Finding is ten times quicker than removing, so it comes first.
+    // Finding entries is ten times faster than removing them, so the count is completed first.
     const work = this.#find(selectors, found, stop.signal)
       .then(() => (soft ? undefined : this.#deleteAll([...found], stop.signal)))
       .catch(ignore)
       .then(() => this.#reclaiming--)
-    await within(LONGEST_COUNT_MS, work).catch(() => {
-      if (soft || this.#inBackground >= MOST_IN_BACKGROUND) return stop.abort()
+    await within(COUNT_TIMEOUT_MS, work).catch(() => {
+      if (soft || this.#inBackground >= MAX_BACKGROUND_PURGES) return stop.abort()
       this.#inBackground++
       void work.then(() => this.#inBackground--)
     })
     return found.size
   }
 
-  /** Purges divide one batch between them, so that however many there are, the log's next write does not wait long. */
-  get #share(): number {
+  /**
+   * The batch size for one purge. Concurrent purges split one `BATCH` between them, so that the next write to the log
+   * never waits long, however many there are.
+   */
+  get #batchSize(): number {
     return Math.ceil(BATCH / this.#reclaiming)
   }
 
   async #deleteAll(serials: number[], stop: AbortSignal): Promise<void> {
     while (serials.length > 0 && !stop.aborted) {
       await this.#change((counters) => {
-        for (const serial of serials.splice(-this.#share)) this.#delete(serial, counters)
+        for (const serial of serials.splice(-this.#batchSize)) this.#delete(serial, counters)
       })
     }
   }
 
   async #find(selectors: Selector[], found: Set<number>, stop: AbortSignal): Promise<void> {
-    // A transaction, so that it comes after the writes that were asked for before it.
+    // This read is a transaction so that it runs after the writes that were requested before it.
     const { turn } = await this.#root.transaction(() => this.#readCounters())
     let steps = 0
     for (const selector of selectors) {
       const matches = matcherFor(selector)
-      for (const serial of this.#serialsUnder(startFor(selector))) {
-        const label = serial <= turn ? this.#labels.get(serial) : undefined
-        if (label && matches(label)) found.add(serial)
-        if (++steps < this.#share) continue
+      for (const serial of this.#serialsUnder(prefixFor(selector))) {
+        const metadata = serial <= turn ? this.#metadata.get(serial) : undefined
+        if (metadata && matches(metadata)) found.add(serial)
+        if (++steps < this.#batchSize) continue
         steps = 0
         await new Promise(setImmediate)
         if (stop.aborted) return
@@ -159,23 +173,23 @@ export class DiskEntries {
     }
   }
 
-  /** Removes the entries that have ended, and those that a lowered size has no room for. */
+  /** Removes expired entries, and evicts more if the database is over its capacity because `size` was lowered. */
   async sweep(now: number): Promise<void> {
-    const ended = () => this.#keysUnder(BY_END, BY_END, 1).find((key) => orderIn(key) <= now)
-    let more = ended() !== undefined || this.#readCounters().bytes > this.#room
+    const nextExpired = () => this.#keysUnder(BY_EXPIRY, BY_EXPIRY, 1).find((key) => orderIn(key) <= now)
+    let more = nextExpired() !== undefined || this.#readCounters().bytes > this.#capacity
     while (more) {
       more = await this.#change((counters) => {
         for (let steps = 0; steps < BATCH; steps++) {
-          const key = ended()
+          const key = nextExpired()
           if (key) this.#deleteIndexed(key, counters)
-          else if (counters.bytes <= this.#room || !this.#evictOne(counters)) return false
+          else if (counters.bytes <= this.#capacity || !this.#evictOne(counters)) return false
         }
         return true
       })
     }
   }
 
-  /** LMDB commits the changes of one turn of the event loop together. */
+  /** Runs `change` in a transaction. LMDB commits all the changes from one turn of the event loop together. */
   #change<Result>(change: (counters: Counters) => Result): Promise<Result> {
     return this.#root.transaction(() => {
       const counters = this.#readCounters()
@@ -193,27 +207,33 @@ export class DiskEntries {
     return this.#variants.get(key)?.[variant]?.[0]
   }
 
-  #file(serial: number, label: Label): void {
-    this.#labels.putSync(serial, label)
-    this.#variants.putSync(label.key, { ...this.#variants.get(label.key), [label.variant]: [serial, label.endsAt] })
-    for (const each of orderKeys(serial, label)) this.#index.putSync(each, NOTHING)
+  #writeMetadata(serial: number, metadata: Metadata): void {
+    this.#metadata.putSync(serial, metadata)
+    this.#variants.putSync(metadata.key, {
+      ...this.#variants.get(metadata.key),
+      [metadata.variant]: [serial, metadata.endsAt],
+    })
+    for (const each of orderKeys(serial, metadata)) this.#index.putSync(each, EMPTY)
   }
 
   #delete(serial: number | undefined, counters: Counters): boolean {
-    const label = serial === undefined ? undefined : this.#labels.get(serial)
-    if (serial === undefined || label === undefined) return false
+    const metadata = serial === undefined ? undefined : this.#metadata.get(serial)
+    if (serial === undefined || metadata === undefined) return false
     this.#bodies.removeSync(serial)
-    this.#labels.removeSync(serial)
-    for (const each of [...orderKeys(serial, label), ...purgeKeys(label, serial)]) this.#index.removeSync(each)
-    const { [label.variant]: _, ...others } = this.#variants.get(label.key) ?? {}
-    if (Object.keys(others).length === 0) this.#variants.removeSync(label.key)
-    else this.#variants.putSync(label.key, others)
+    this.#metadata.removeSync(serial)
+    for (const each of [...orderKeys(serial, metadata), ...purgeKeys(metadata, serial)]) this.#index.removeSync(each)
+    const { [metadata.variant]: _, ...others } = this.#variants.get(metadata.key) ?? {}
+    if (Object.keys(others).length === 0) this.#variants.removeSync(metadata.key)
+    else this.#variants.putSync(metadata.key, others)
     counters.entries--
-    counters.bytes -= label.size
+    counters.bytes -= metadata.size
     return true
   }
 
-  /** The key goes even if damage has parted it from its entry, or a walk over the index would never get past it. */
+  /**
+   * Deletes an index key and its entry. The key is deleted even if corruption has lost the entry, because otherwise a
+   * scan of the index would never get past it.
+   */
   #deleteIndexed(key: Buffer, counters: Counters): void {
     this.#delete(serialIn(key), counters)
     this.#index.removeSync(key)
@@ -227,10 +247,13 @@ export class DiskEntries {
     return true
   }
 
-  /** Holds no cursor between batches, so the database may change meanwhile. */
+  /**
+   * Yields the serial numbers under an index prefix. It holds no cursor between batches, so the database may change in
+   * the meantime.
+   */
   *#serialsUnder(prefix: Buffer): Generator<number> {
     for (let start = prefix; ; ) {
-      const limit = this.#share
+      const limit = this.#batchSize
       const keys = this.#keysUnder(prefix, start, limit)
       yield* keys.map(serialIn)
       const last = keys[limit - 1]
@@ -249,11 +272,11 @@ export class DiskEntries {
   }
 }
 
-function orderKeys(serial: number, { endsAt, usedAt }: Label): Buffer[] {
-  return [orderedKey(BY_END, endsAt, serial), orderedKey(BY_USE, usedAt, serial)]
+function orderKeys(serial: number, { endsAt, usedAt }: Metadata): Buffer[] {
+  return [orderedKey(BY_EXPIRY, endsAt, serial), orderedKey(BY_USE, usedAt, serial)]
 }
 
-/** About what an entry takes in the file. A value of over half a page has whole pages to itself. */
+/** Estimates the space that an entry takes in the file. LMDB gives whole pages to a value of over half a page. */
 function footprint({ bytes, variant, subject: { host, target, tags } }: EncodedEntry, pageBytes: number): number {
   const body =
     bytes.length > pageBytes / 2 - 64 ? Math.ceil((bytes.length + 32) / pageBytes) * pageBytes : bytes.length * 1.5

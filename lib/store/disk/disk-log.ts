@@ -1,3 +1,4 @@
+// Stores the purge log in the LMDB database. This code runs in the disk process.
 import { randomUUID } from 'node:crypto'
 import type { Database, RootDatabase } from 'lmdb'
 import { digestOf } from '../tiers/backend.js'
@@ -13,11 +14,11 @@ interface State {
 
 const STATE = 'state'
 
-/** The purge log in the disk's database, shared by every process that has it open. */
+/** Every process that has the database open shares this log. */
 export class DiskLog implements StoredLog {
   readonly #state: Database<State, string>
   readonly #records: Database<string, number>
-  /** The position of each record, by its digest, so that a repeat can take its place. */
+  /** Maps the digest of each record to its position, so that a repeated purge can replace the earlier record. */
   readonly #positions: Database<number, string>
 
   constructor(root: RootDatabase) {
@@ -27,10 +28,10 @@ export class DiskLog implements StoredLog {
   }
 
   async exchange({ seen, append }: Exchange): Promise<LogPage> {
-    const sound = append.length === 0 ? this.#soundState(seen) : undefined
-    if (sound) return this.#page(sound, seen)
+    const valid = append.length === 0 ? this.#validState(seen) : undefined
+    if (valid) return this.#page(valid, seen)
     return this.#state.childTransaction(() => {
-      const state = this.#soundState(seen) ?? this.#begin()
+      const state = this.#validState(seen) ?? this.#startEpoch()
       for (const record of append) this.#append(state, record)
       this.#trim(state)
       this.#state.putSync(STATE, state)
@@ -42,13 +43,14 @@ export class DiskLog implements StoredLog {
     await this.#state.remove(STATE)
   }
 
-  #soundState(seen: Exchange['seen']): State | undefined {
+  /** Returns the log's state, or `undefined` if the log is missing or has lost records. */
+  #validState(seen: Exchange['seen']): State | undefined {
     const state = this.#state.get(STATE)
     if (state === undefined || (state.epoch === seen?.epoch && state.head < seen.position)) return undefined
     return state.head === 0 || this.#records.doesExist(state.head) ? state : undefined
   }
 
-  #begin(): State {
+  #startEpoch(): State {
     this.#records.clearSync()
     this.#positions.clearSync()
     return { epoch: randomUUID(), head: 0, horizon: 0, records: 0, bytes: 0 }

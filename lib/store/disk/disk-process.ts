@@ -1,4 +1,4 @@
-// The process that holds the database open. DiskStore starts it, and it ends when that goes away.
+// The child process that holds the LMDB database open. `DiskStore` starts it, and it exits when its parent does.
 import { Worker } from 'node:worker_threads'
 import { open } from 'lmdb'
 import { atMost, ignore } from '../../util/time-limit.js'
@@ -11,27 +11,30 @@ import type { Call, DiskReply, Input, Operations, Output } from './protocol.js'
 type Handlers = { [Name in keyof Operations]: (input: Input<Name>) => Output<Name> | Promise<Output<Name>> }
 
 const [folder = '', identity, size] = process.argv.slice(2)
-const SIGNS_OF_DAMAGE = /MDB_(?:INVALID|CORRUPTED|PAGE_NOTFOUND|VERSION_MISMATCH|PANIC|INCOMPATIBLE|BAD_TXN|PROBLEM)/
+const CORRUPTION_ERRORS = /MDB_(?:INVALID|CORRUPTED|PAGE_NOTFOUND|VERSION_MISMATCH|PANIC|INCOMPATIBLE|BAD_TXN|PROBLEM)/
 
-const CLOSE_MS = 1000
+const CLOSE_TIMEOUT_MS = 1000
 
-/** Called after the work, since what was read from or written to a database that has been replaced counts for nothing. */
+/**
+ * Whether the database's folder has been removed or replaced. This is checked after an operation, because a read or a
+ * write in a replaced database is worthless.
+ */
 function isReplaced(): boolean {
   return identityOf(folder) !== identity
 }
 
 async function failure({ id, name, input }: Call, error: unknown): Promise<DiskReply> {
-  // LMDB gives the cause of a failed commit as a promise of its own.
+  // LMDB reports the cause of a failed commit through a separate promise.
   const cause = await Promise.resolve(Object(error).commitError).catch((commitError) => commitError)
   const message = messageOf(cause ?? error)
-  const unreadable = SIGNS_OF_DAMAGE.test(message) || error instanceof SyntaxError || error instanceof TypeError
-  // A database that cannot take a purge, as on a full disk, would bring back what the purge was to remove.
+  const unreadable = CORRUPTION_ERRORS.test(message) || error instanceof SyntaxError || error instanceof TypeError
+  // A database that cannot record a purge, as on a full disk, would serve the purged entries again later.
   const lostPurge = database !== undefined && name === 'exchange' && (input as Input<'exchange'>).append.length > 0
   return { id, error: message, fault: unreadable || lostPurge ? 'damaged' : undefined }
 }
 
 function openDatabase() {
-  // Without overlapping, a commit resolves only once it is on the disk.
+  // With `overlappingSync` off, a commit resolves only after it has reached the disk.
   const root = open({ path: folder, noSubdir: false, overlappingSync: false, maxReaders: 1024 })
   const entries = new DiskEntries(root, Number(size))
   const log = new DiskLog(root)
@@ -55,7 +58,7 @@ async function answer(call: Call): Promise<DiskReply> {
   try {
     const opening = database === undefined
     database ??= openDatabase()
-    // Otherwise a read could come from before another process's last commit.
+    // Without this reset, a read could use a snapshot from before another process's last commit.
     database.root.resetReadTxn()
     const output = await database.handlers[name](input as never)
     if ((opening || name === 'exchange' || name === 'sweep') && isReplaced())
@@ -66,16 +69,19 @@ async function answer(call: Call): Promise<DiskReply> {
   }
 }
 
-/** An orderly exit joins LMDB's writing thread, which may be waiting for this one. A commit is atomic, so this is safe. */
+/**
+ * Closes the database and kills this process. A normal exit joins LMDB's writer thread, which may be waiting for the
+ * main thread. The kill is safe, because commits are atomic.
+ */
 async function end(): Promise<void> {
-  if (database) await atMost(CLOSE_MS, database.root.close())
+  if (database) await atMost(CLOSE_TIMEOUT_MS, database.root.close())
   process.kill(process.pid, 'SIGKILL')
 }
 
 process.on('message', async (call: Call) => process.send?.(await answer(call), undefined, undefined, ignore))
 process.on('disconnect', end)
 new Worker(new URL('./watchdog.js', import.meta.url)).on('error', ignore).unref()
-// A failed commit also rejects promises that are LMDB's own.
+// A failed commit also rejects promises inside LMDB, which nothing handles.
 process.on('unhandledRejection', ignore)
-// A signal to the whole group is for the parent, which has writes to finish first.
+// A signal to the process group is meant for the parent, which needs this process to finish its writes.
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, ignore)

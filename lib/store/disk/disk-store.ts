@@ -1,3 +1,4 @@
+// The disk tier as the cache sees it: this module starts the disk process, sends it calls and restarts it.
 import { type ChildProcess, fork } from 'node:child_process'
 import { once } from 'node:events'
 import type { Socket } from 'node:net'
@@ -6,13 +7,13 @@ import { atMost, ignore } from '../../util/time-limit.js'
 import type { TierUsage } from '../backing.js'
 import type { Address, EncodedEntry, StorageBackend, StoredVariants } from '../tiers/backend.js'
 import type { Exchange, LogPage, StoredLog } from '../tiers/stored-log.js'
-import { Calls } from './calls.js'
+import { CallQueue } from './call-queue.js'
 import { databaseFolder, discardFolder, prepareFolder } from './folder.js'
 import type { DiskReply, DiskTotals, Fault, Input, Operations, Output } from './protocol.js'
 
 interface Running {
   child: ChildProcess
-  calls: Calls
+  calls: CallQueue
 }
 
 export interface DiskHost {
@@ -22,14 +23,14 @@ export interface DiskHost {
 
 const SWEEP_EVERY_MS = 1000
 const RESTART_AFTER_MS = 1000
-const EXIT_MS = 2000
-/** A process that leaves a call unanswered for so many seconds is stuck, and is replaced. */
-const STUCK_AFTER = 15
-const CRASHES = new Set(['SIGBUS', 'SIGSEGV', 'SIGABRT', 'SIGILL', 'SIGFPE', 'SIGTRAP'])
+const EXIT_TIMEOUT_MS = 2000
+/** If a call goes unanswered for this many seconds, the process is stuck and is replaced. */
+const STUCK_AFTER_SECONDS = 15
+const CRASH_SIGNALS = new Set(['SIGBUS', 'SIGSEGV', 'SIGABRT', 'SIGILL', 'SIGFPE', 'SIGTRAP'])
 
 /**
- * The disk tier's entries and purge log. LMDB maps its file into memory, so a truncated or corrupt one kills whoever
- * reads it, and a slow disk stalls them. It therefore runs in a process of its own, which this starts and restarts.
+ * The disk tier's entries and purge log. LMDB maps its file into memory, so a truncated or corrupt file crashes the
+ * process that reads it, and a slow disk stalls that process. LMDB therefore runs in a child process.
  */
 export class DiskStore implements StorageBackend, StoredLog {
   readonly #settings: { path: string; size: number }
@@ -38,7 +39,7 @@ export class DiskStore implements StorageBackend, StoredLog {
   #process: Promise<Running> | undefined
   #restartAt = 0
   #failure: unknown
-  /** The identity of a database that must not be opened again. */
+  /** The identity of a damaged database, which must not be opened again. */
   #damaged: string | undefined
   #totals: DiskTotals = { entries: 0, bytes: 0, evictions: 0 }
   #sweeping: Promise<unknown> | undefined
@@ -48,7 +49,7 @@ export class DiskStore implements StorageBackend, StoredLog {
     this.#host = host
     this.#sweeper = setInterval(() => {
       void this.sweep()
-      this.#process?.then(({ child, calls }) => calls.tick() >= STUCK_AFTER && child.kill('SIGKILL'), ignore)
+      this.#process?.then(({ child, calls }) => calls.tick() >= STUCK_AFTER_SECONDS && child.kill('SIGKILL'), ignore)
     }, SWEEP_EVERY_MS).unref()
   }
 
@@ -85,7 +86,7 @@ export class DiskStore implements StorageBackend, StoredLog {
     return discardFolder(this.#settings.path)
   }
 
-  /** Frees what has ended. It runs every second by itself. */
+  /** Frees expired entries. A timer calls this every second. */
   sweep(): Promise<unknown> {
     this.#sweeping ??= this.#call('sweep', this.#host.now())
       .catch(ignore)
@@ -107,7 +108,7 @@ export class DiskStore implements StorageBackend, StoredLog {
     if (child === undefined || child.exitCode !== null || child.signalCode !== null) return
     const exited = once(child, 'exit')
     if (child.connected) child.disconnect()
-    await atMost(EXIT_MS, exited)
+    await atMost(EXIT_TIMEOUT_MS, exited)
     child.kill('SIGKILL')
   }
 
@@ -133,15 +134,15 @@ export class DiskStore implements StorageBackend, StoredLog {
     const identity = await prepareFolder(path, this.#damaged)
     this.#damaged = undefined
     const child = fork(new URL('./disk-process.js', import.meta.url), [databaseFolder(path), identity, String(size)], {
-      // An application's own flags, such as a debugger's port or a loader, are not for this process.
+      // The application's Node.js flags, such as a debugger's port or a loader, must not apply to the child.
       execArgv: [],
       env: { ...process.env, NODE_OPTIONS: undefined },
       serialization: 'advanced',
-      // Its watchdog waits for the pipe to close.
+      // The child's watchdog waits for the stdin pipe to close.
       stdio: ['pipe', 'ignore', 'ignore', 'ipc'],
     })
-    // A message that cannot be sent means an exit, which rejects the call with its cause.
-    const calls = new Calls((call) => child.send(call, ignore))
+    // A send fails only if the child is exiting. The exit handler then rejects the call with the real cause.
+    const calls = new CallQueue((call) => child.send(call, ignore))
     let ended = false
     const end = (reason: string, fault?: Fault) => {
       if (ended) return
@@ -162,7 +163,10 @@ export class DiskStore implements StorageBackend, StoredLog {
     })
     child.on('error', (error) => end(error.message))
     child.on('exit', (code, signal) => {
-      end(`the disk process ended with ${signal ?? `code ${code}`}`, CRASHES.has(signal ?? '') ? 'damaged' : undefined)
+      end(
+        `the disk process ended with ${signal ?? `code ${code}`}`,
+        CRASH_SIGNALS.has(signal ?? '') ? 'damaged' : undefined,
+      )
     })
     child.unref()
     child.channel?.unref()
@@ -171,7 +175,7 @@ export class DiskStore implements StorageBackend, StoredLog {
     return { child, calls }
   }
 
-  #receive(answer: DiskReply, calls: Calls): void {
+  #receive(answer: DiskReply, calls: CallQueue): void {
     const pending = calls.take(answer.id)
     if ('error' in answer) {
       pending?.reject(new Error(answer.error))

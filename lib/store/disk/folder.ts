@@ -1,3 +1,4 @@
+// Creates, identifies and discards the folder that holds the disk tier's database.
 import { randomUUID } from 'node:crypto'
 import { readFileSync, writeFileSync } from 'node:fs'
 import { mkdir, readdir, rename, rm } from 'node:fs/promises'
@@ -5,10 +6,13 @@ import { join } from 'node:path'
 
 const DISCARDED = 'larder-discarded-'
 
-/** The database has a folder of its own, so that it and its lock file are replaced in one step. */
+/** The database has its own folder, so that one rename replaces both the data file and the lock file. */
 export const databaseFolder = (path: string): string => join(path, 'larder-1')
 
-/** Tells a folder from a later one of the same name, by a random name kept in it: inode numbers are reused. */
+/**
+ * Returns the random ID that is stored in the folder, which tells it apart from a later folder of the same name. An
+ * inode number would not do, because those are reused.
+ */
 export function identityOf(folder: string): string | undefined {
   try {
     return readFileSync(join(folder, 'identity'), 'latin1')
@@ -17,12 +21,15 @@ export function identityOf(folder: string): string | undefined {
   }
 }
 
-/** Puts the database out of use at once. Its files are deleted at the next opening. */
+/** Takes the database out of use at once, by renaming its folder. The next `prepareFolder` deletes the files. */
 export function discardFolder(path: string): Promise<void> {
   return rename(databaseFolder(path), join(path, DISCARDED + randomUUID()))
 }
 
-/** Makes the database's folder and gives its identity. One that is still the `damaged` one is thrown away first. */
+/**
+ * Creates the database's folder if it is missing, and returns its identity. If the existing folder has the `damaged`
+ * identity, it is discarded first.
+ */
 export async function prepareFolder(path: string, damaged: string | undefined): Promise<string> {
   const folder = databaseFolder(path)
   if (damaged !== undefined && identityOf(folder) === damaged) await discardFolder(path)

@@ -1,13 +1,14 @@
+// Builds and reads the keys of the disk tier's index, which finds entries by URL, tag, expiry and last use.
 import { locatorOf, locatorPrefix, type Purgeable, type Selector } from '../../policy/purge.js'
 import { digestOf } from '../tiers/backend.js'
 
-// The keys of the disk's one index. Each is a letter for its kind, what is looked up, and the serial of an entry.
+// A key has three parts: a letter for its kind, the value that is looked up, and the serial number of an entry.
 
 const NUMBER_BYTES = 6
-const LONGEST_LOCATOR = 400
-const END = Buffer.of(0)
+const MAX_LOCATOR_BYTES = 400
+const TERMINATOR = Buffer.of(0)
 
-export const BY_END = Buffer.from('e')
+export const BY_EXPIRY = Buffer.from('e')
 export const BY_USE = Buffer.from('o')
 
 function number(value: number): Buffer {
@@ -16,8 +17,8 @@ function number(value: number): Buffer {
   return bytes
 }
 
-const byLocator = (locator: string) => Buffer.from(`u${locator}`).subarray(0, LONGEST_LOCATOR)
-const byUrl = (target: string) => Buffer.concat([byLocator(locatorOf(target)), END])
+const byLocator = (locator: string) => Buffer.from(`u${locator}`).subarray(0, MAX_LOCATOR_BYTES)
+const byUrl = (target: string) => Buffer.concat([byLocator(locatorOf(target)), TERMINATOR])
 const byTag = (tag: string) => Buffer.from(`t${digestOf(tag).slice(0, 16)}`)
 
 export const orderedKey = (order: Buffer, value: number, serial: number): Buffer =>
@@ -27,8 +28,8 @@ export function purgeKeys({ target, tags }: Purgeable, serial: number): Buffer[]
   return [byUrl(target), ...tags.map(byTag)].map((start) => Buffer.concat([start, number(serial)]))
 }
 
-/** What the key of every entry that the selector may match starts with. */
-export function startFor(selector: Selector): Buffer {
+/** Returns the prefix that the index keys of all the entries that the selector may match have in common. */
+export function prefixFor(selector: Selector): Buffer {
   if (selector.kind === 'tag') return byTag(selector.tag)
   return selector.kind === 'url' ? byUrl(selector.target) : byLocator(locatorPrefix(selector))
 }

@@ -1,8 +1,9 @@
+// The messages that `DiskStore` and the disk process exchange.
 import type { Purge } from '../../policy/purge.js'
 import type { Address, EncodedEntry, StoredVariants } from '../tiers/backend.js'
 import type { Exchange, LogPage } from '../tiers/stored-log.js'
 
-/** What the disk process can be asked to do. */
+/** The operations that the disk process offers. */
 export interface Operations {
   get(address: Address): StoredVariants
   put(encoded: EncodedEntry): void
@@ -29,7 +30,7 @@ export interface DiskTotals {
   evictions: number
 }
 
-/** Why a database is of no further use. A `replaced` one has been thrown away by another worker, or an operator. */
+/** Why a database can no longer be used. It is `replaced` if another worker or an operator has discarded it. */
 export type Fault = 'damaged' | 'replaced'
 
 export type DiskReply =

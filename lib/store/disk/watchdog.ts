@@ -1,10 +1,10 @@
-// A thread of the disk process. It ends that process after its parent, even while LMDB has the main thread blocked.
+// A thread that kills the disk process after its parent has exited, even if LMDB is blocking the main thread.
 import { Socket } from 'node:net'
 
-/** The main thread gets the first chance, since it closes the database. */
+/** The main thread gets this long to exit first, because it closes the database properly. */
 const GRACE_MS = 1500
 
-// Nothing is ever written to this pipe. The system closes it when the parent ends, however that happens.
+// Nothing is ever written to this pipe. The operating system closes it when the parent exits, for any reason.
 new Socket({ fd: 0, writable: false })
   .on('error', () => {})
   .on('close', () => setTimeout(() => process.kill(process.pid, 'SIGKILL'), GRACE_MS))

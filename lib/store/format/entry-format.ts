@@ -1,3 +1,4 @@
+// Encodes an entry as bytes for the lower tiers, and decodes it again.
 import { crc32 } from 'node:zlib'
 import * as z from 'zod'
 import type { Deadlines } from '../../policy/reuse.js'
@@ -5,9 +6,9 @@ import { ownCopy } from '../../util/own-copy.js'
 import type { Entry } from '../entry.js'
 import { parseJson } from './json.js'
 
-/** A point in a stored purge log. An entry that bears it is clear of every purge up to there. */
+/** A position in a stored purge log. An entry with this stamp has been checked against every purge up to there. */
 export interface Stamp {
-  /** Names one unbroken history. A log that may have lost a record gets a new epoch. */
+  /** Identifies one unbroken history of the log. A log that may have lost a record gets a new epoch. */
   epoch: string
   position: number
 }
@@ -17,7 +18,7 @@ export interface Stamped {
   stamp: Stamp
 }
 
-// The layout is described in docs/storage.md. A change of meaning needs a new version.
+// docs/storage.md describes the layout. Any change to the meaning of a field needs a new version.
 const MAGIC = 'LRDE'
 const VERSION = 1
 const CHECKSUM_AT = 4
@@ -25,7 +26,7 @@ const VERSION_AT = 8
 const HEAD_LENGTH_AT = 10
 const HEAD_AT = 14
 
-/** JSON has no infinity. */
+/** JSON cannot represent Infinity, so an infinite time is written as a string. */
 const writeTime = (time: number) => (Number.isFinite(time) ? time : String(time))
 const time = z.union([z.number(), z.enum(['Infinity', '-Infinity']).transform(Number)])
 const size = z.int().min(0)
@@ -132,7 +133,10 @@ export function encodeEntry({ entry, stamp }: Stamped): Buffer {
   return bytes
 }
 
-/** Gives nothing for bytes that are torn, corrupt or of a later version. The entry keeps no hold on `bytes`. */
+/**
+ * Returns `undefined` if the bytes are truncated, corrupt or of a later version. The entry holds no reference to
+ * `bytes`.
+ */
 export function decodeEntry(bytes: Buffer): Stamped | undefined {
   if (bytes.length < HEAD_AT || bytes.toString('latin1', 0, CHECKSUM_AT) !== MAGIC) return undefined
   if (bytes.readUInt16BE(VERSION_AT) !== VERSION) return undefined
@@ -144,12 +148,12 @@ export function decodeEntry(bytes: Buffer): Stamped | undefined {
   if (at + (identity ?? 0) + (gzip ?? 0) + (br ?? 0) !== bytes.length) return undefined
   if (identity === undefined ? gzip === undefined : identity !== head.length) return undefined
 
-  const nextForm = (length: number | undefined) => {
+  const nextBody = (length: number | undefined) => {
     if (length === undefined) return undefined
     at += length
     return ownCopy(bytes.subarray(at - length, at))
   }
-  // As in an entry from the origin, both lists share their strings.
+  // The two header lists share their strings to save memory, as they do in an entry that came from the origin.
   const originTexts = new Map(head.originHeaders.map((text) => [text, text]))
   const entry: Entry = {
     key: head.key,
@@ -182,9 +186,9 @@ export function decodeEntry(bytes: Buffer): Stamped | undefined {
       taggedForm: head.taggedForm,
       cameAs: head.cameAs,
       length: head.length,
-      identity: nextForm(identity),
-      gzip: nextForm(gzip),
-      br: nextForm(br),
+      identity: nextBody(identity),
+      gzip: nextBody(gzip),
+      br: nextBody(br),
       fragments: head.fragments,
     },
   }

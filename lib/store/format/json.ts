@@ -1,4 +1,6 @@
-/** `undefined` for anything that is not JSON text. */
+// Parses stored JSON without throwing.
+
+/** Returns `undefined` if `text` is not a string of valid JSON. */
 export function parseJson(text: unknown): unknown {
   try {
     return typeof text === 'string' ? JSON.parse(text) : undefined

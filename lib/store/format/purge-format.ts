@@ -1,9 +1,9 @@
+// Encodes purges as records for a stored log, and decodes them again. docs/storage.md describes the layout.
 import { crc32 } from 'node:zlib'
 import * as z from 'zod'
 import type { Purge, Selector } from '../../policy/purge.js'
 import { parseJson } from './json.js'
 
-// The layout is described in docs/storage.md.
 const VERSION = 1
 const CHECKSUM_LENGTH = 8
 
@@ -19,7 +19,10 @@ const recordSchema = z.object({
 
 const checksumOf = (json: string) => crc32(json).toString(16).padStart(CHECKSUM_LENGTH, '0')
 
-/** One record a selector. A hard purge holds no time, so that its repeats are equal and a log keeps only the last. */
+/**
+ * Returns one record for each selector. The record of a hard purge has no time in it, so repeats of that purge are
+ * identical and a log keeps only the last one.
+ */
 export function encodePurge({ selectors, soft, at }: Purge): string[] {
   return selectors.map((selector) => {
     const json = JSON.stringify({
@@ -33,7 +36,9 @@ export function encodePurge({ selectors, soft, at }: Purge): string[] {
   })
 }
 
-/** A record that is corrupt, or of a later version, may have meant anything, and so purges everything. */
+/**
+ * A record that is corrupt or of a later version could have meant any purge, so it decodes as a purge of everything.
+ */
 export function decodePurge(text: string): Purge {
   const json = text.slice(CHECKSUM_LENGTH)
   const record = text.startsWith(checksumOf(json)) ? recordSchema.safeParse(parseJson(json)).data : undefined

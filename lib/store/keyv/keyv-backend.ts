@@ -1,3 +1,4 @@
+// Stores encoded entries in any Keyv instance.
 import type { KeyvLike } from '../../config/schema-cache.js'
 import { atMost } from '../../util/time-limit.js'
 import { MOST_VARIANTS } from '../entry.js'
@@ -10,19 +11,23 @@ import {
   type StoredVariants,
 } from '../tiers/backend.js'
 
-const LONGEST_TURN_MS = 5000
+/** How long a change to a key may hold up the next change to that key. */
+const QUEUE_TIMEOUT_MS = 5000
 
-/** A `ttl` of 0 is for ever. Keyv reports a failed write by returning false. */
+/** Stores a value, and throws if Keyv returns false, which is how it reports a failure. A `ttl` of 0 never expires. */
 export async function setOrThrow(keyv: KeyvLike, key: string, value: string, ttl: number): Promise<void> {
   if ((await keyv.set(key, value, ttl)) === false) throw new Error('Keyv could not store a value')
 }
 
-/** Entries in any Keyv instance. Values are strings, which every adapter and serializer can hold. */
+/**
+ * Each variant is one value, and each key has a list of its variants. All values are strings, because every adapter and
+ * serializer can hold those.
+ */
 export class KeyvBackend implements StorageBackend {
   readonly #keyv: KeyvLike
   readonly #prefix: string
-  /** The last change to each key that has one under way. */
-  readonly #turns = new Map<string, Promise<void>>()
+  /** The last queued change of each key that has changes in progress. */
+  readonly #queues = new Map<string, Promise<void>>()
 
   constructor(keyv: KeyvLike, prefix: string) {
     this.#keyv = keyv
@@ -36,28 +41,28 @@ export class KeyvBackend implements StorageBackend {
   }
 
   put(encoded: EncodedEntry, now: number): Promise<void> {
-    return this.#inTurn(encoded, () => this.#store(encoded, encoded.bytes.toString('base64'), encoded.endsAt, now))
+    return this.#enqueue(encoded, () => this.#store(encoded, encoded.bytes.toString('base64'), encoded.endsAt, now))
   }
 
   /** Keyv can change an expiry only by storing the value again. */
   prolong(address: Address, endsAt: number, now: number): Promise<void> {
-    return this.#inTurn(address, async () => {
+    return this.#enqueue(address, async () => {
       const value = await this.#keyv.get(this.#entryKey(address))
       if (typeof value === 'string') await this.#store(address, value, endsAt, now)
     })
   }
 
   remove(address: Address, now: number): Promise<void> {
-    return this.#inTurn(address, () => this.#list(address, now, now))
+    return this.#enqueue(address, () => this.#updateList(address, now, now))
   }
 
   async #store(address: Address, value: string, endsAt: number, now: number): Promise<void> {
     await setOrThrow(this.#keyv, this.#entryKey(address), value, Math.max(1, Math.ceil(endsAt - now)))
-    await this.#list(address, endsAt, now)
+    await this.#updateList(address, endsAt, now)
   }
 
-  /** Gives the variant its end in the key's list, and deletes the variants that have ended or have no room. */
-  async #list({ key, variant }: Address, endsAt: number, now: number): Promise<void> {
+  /** Sets the variant's expiry in the key's list, and deletes the variants that have expired or exceed the limit. */
+  async #updateList({ key, variant }: Address, endsAt: number, now: number): Promise<void> {
     const others = Object.entries(await this.#ends({ key })).filter(([name]) => name !== variant)
     const all: [string, number][] = [[variant, endsAt], ...others.sort((a, b) => b[1] - a[1])]
     const kept = all.filter(([, end]) => end > now).slice(0, MOST_VARIANTS)
@@ -71,12 +76,13 @@ export class KeyvBackend implements StorageBackend {
     return decodeEnds(await this.#keyv.get(this.#listKey(key)))
   }
 
-  #inTurn({ key }: Address, change: () => Promise<void>): Promise<void> {
-    const changed = (this.#turns.get(key) ?? Promise.resolve()).then(change)
-    const turn = atMost(LONGEST_TURN_MS, changed).then(() => {
-      if (this.#turns.get(key) === turn) this.#turns.delete(key)
+  /** Runs `change` after the earlier changes to the same key. */
+  #enqueue({ key }: Address, change: () => Promise<void>): Promise<void> {
+    const changed = (this.#queues.get(key) ?? Promise.resolve()).then(change)
+    const tail = atMost(QUEUE_TIMEOUT_MS, changed).then(() => {
+      if (this.#queues.get(key) === tail) this.#queues.delete(key)
     })
-    this.#turns.set(key, turn)
+    this.#queues.set(key, tail)
     return changed
   }
 

@@ -1,3 +1,4 @@
+// Stores the purge log in a Keyv instance.
 import { randomBytes, randomUUID } from 'node:crypto'
 import * as z from 'zod'
 import type { KeyvLike } from '../../config/schema-cache.js'
@@ -8,27 +9,30 @@ import { setOrThrow } from './keyv-backend.js'
 const SEGMENT_LIMITS = { records: 100, bytes: 32 * 1024 }
 const SEGMENTS = 200
 const WRITES_REMEMBERED = 32
-/** A write that timed out could land on top of a later one, so none is begun while it may still be on its way. */
-const LONGEST_WRITE_MS = 30_000
-const FOR_EVER = 0
+/**
+ * A write that timed out could still overwrite a later one. So no new write starts until it has finished, or this much
+ * time has passed.
+ */
+const MAX_WRITE_MS = 30_000
+const NO_EXPIRY = 0
 
 const segmentSchema = z.object({
   version: z.literal(1),
   epoch: z.string(),
   number: z.int(),
-  /** It holds the records after this position, up to `head`. */
+  /** The segment holds the records after this position, up to `head`. */
   after: z.int(),
   head: z.int(),
   records: z.array(z.tuple([z.int(), z.string()])),
-  /** How often the log has been written, and random names of the last few writes. */
+  /** `revision` counts the writes to the log. `writes` holds random IDs of the last few, newest first. */
   revision: z.int(),
   writes: z.array(z.string()),
 })
 type Segment = z.output<typeof segmentSchema>
 
 /**
- * The purge log in a Keyv instance: an open segment, which each purge rewrites, and a ring of full ones.
- * Keyv has no atomic update. A process that finds one of its writes overwritten by another's starts a new epoch.
+ * The log consists of an open segment, which each purge rewrites, and a ring of full segments. Keyv has no atomic
+ * update, so a process starts a new epoch if it finds that another process has overwritten one of its writes.
  */
 export class KeyvLog implements StoredLog {
   readonly #keyv: KeyvLike
@@ -42,9 +46,9 @@ export class KeyvLog implements StoredLog {
   }
 
   async exchange({ seen, append }: Exchange): Promise<LogPage> {
-    if (this.#writingSince !== undefined && performance.now() < this.#writingSince + LONGEST_WRITE_MS)
+    if (this.#writingSince !== undefined && performance.now() < this.#writingSince + MAX_WRITE_MS)
       throw new Error('an earlier write has not ended')
-    // Keyv gives a read that failed as a missing value, and a missing log empties the cache.
+    // Keyv reports a failed read as a missing value. A missing log empties the cache, so the read is tried twice.
     const stored = (await this.#get(this.#key)) ?? (await this.#get(this.#key))
     let open = stored && this.#continues(stored) ? stored : newLog()
     if (open !== stored || append.length > 0) open = await this.#append(open, append)
@@ -81,7 +85,7 @@ export class KeyvLog implements StoredLog {
       let open = segment
       for (const record of records) {
         if (isFull(open)) {
-          await setOrThrow(this.#keyv, this.#segmentKey(open.number), JSON.stringify(open), FOR_EVER)
+          await setOrThrow(this.#keyv, this.#segmentKey(open.number), JSON.stringify(open), NO_EXPIRY)
           open = { ...open, number: open.number + 1, after: open.head, records: [] }
         }
         const head = open.head + 1
@@ -89,8 +93,8 @@ export class KeyvLog implements StoredLog {
       }
       const write = randomBytes(6).toString('base64url')
       open = { ...open, revision: open.revision + 1, writes: [write, ...open.writes].slice(0, WRITES_REMEMBERED) }
-      await setOrThrow(this.#keyv, this.#key, JSON.stringify(open), FOR_EVER)
-      // Some adapters, such as that for Redis, report a write that failed as done.
+      await setOrThrow(this.#keyv, this.#key, JSON.stringify(open), NO_EXPIRY)
+      // Some adapters, such as the one for Redis, report a failed write as a success, so the value is read back.
       if (!(await this.#get(this.#key))?.writes.includes(write)) throw new Error('Keyv did not keep what was written')
       return open
     } finally {

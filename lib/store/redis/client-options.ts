@@ -1,9 +1,11 @@
-export interface Address {
+// Turns Redis URLs into options for the Redis client, for a single server or a Cluster.
+
+export interface NodeAddress {
   host: string
   port: number
 }
 
-/** For a client that neither reconnects nor queues, and whose socket `signal` closes. */
+/** Returns options for a client that neither reconnects nor queues commands. `signal` closes its socket. */
 export function clientOptions(address: string, signal: AbortSignal) {
   const url = new URL(address)
   const host = url.hostname.replace(/^\[|\]$/g, '')
@@ -19,18 +21,21 @@ export function clientOptions(address: string, signal: AbortSignal) {
   }
 }
 
-/** The client asks the `configured` nodes and the `members` for the Cluster's layout, in turn from a random one. */
-export function clusterOptions(configured: ReturnType<typeof clientOptions>[], members: Address[]) {
-  // Nodes that the Cluster names are reached as the first one is.
+/**
+ * Returns options for a Cluster client. It asks the `configured` nodes and the `members` for the topology, one after
+ * another, starting from a random one.
+ */
+export function clusterOptions(configured: ReturnType<typeof clientOptions>[], members: NodeAddress[]) {
+  // The nodes that the client discovers get the TLS settings and credentials of the first configured node.
   const { socket, database: _, ...shared } = configured[0] as ReturnType<typeof clientOptions>
   const { host: _host, port: _port, ...sharedSocket } = socket
-  const isNew = ({ host, port }: Address) =>
+  const isNew = ({ host, port }: NodeAddress) =>
     !configured.some(({ socket }) => socket.host === host && socket.port === port)
   return {
     rootNodes: [...configured, ...members.filter(isNew).map((address) => ({ socket: address }))],
     defaults: { ...shared, socket: sharedSocket },
     minimizeConnections: true,
-    // Only so that it lists them: no command is marked as one that a replica may answer.
+    // This only makes the client list the replicas. No command is marked read-only, so none is sent to a replica.
     useReplicas: true,
   }
 }

@@ -1,62 +1,67 @@
+// Sends commands to a Redis server or Cluster, with a timeout, and reconnects on demand.
 import { setMaxListeners } from 'node:events'
 import { ignore, NoAnswer, within } from '../../util/time-limit.js'
-import { type Address, clientOptions, clusterOptions } from './client-options.js'
+import { clientOptions, clusterOptions, type NodeAddress } from './client-options.js'
 
 export type Command = (string | Buffer)[]
 
 /** Where to connect: one server, or some nodes of a Cluster. */
 export type Endpoint = { url: string } | { cluster: string[] }
 
-interface Link {
+interface Client {
   send(key: string, command: Command): Promise<unknown>
   end(): void
 }
 
 const CONNECT_MS = 2000
 const RECONNECT_MS = 200
-/** Has RESP's bulk strings, whose mark is "$", read as bytes. */
+/** Makes the client return RESP bulk strings (type "$") as Buffers. */
 const AS_BYTES = { typeMapping: { ['$'.charCodeAt(0)]: Buffer } }
-/** Errors that the server answers with, after which the connection is as good as before. */
-const PLAIN_REFUSAL = /^(?:OOM|ERR|WRONGTYPE|NOPERM|MISCONF|BUSY|LOADING|TRYAGAIN)\b(?!.*READONLY)/
+/**
+ * Error replies that leave the connection usable. READONLY is left out, since it means that the server has become a
+ * replica.
+ */
+const RECOVERABLE_ERROR = /^(?:OOM|ERR|WRONGTYPE|NOPERM|MISCONF|BUSY|LOADING|TRYAGAIN)\b(?!.*READONLY)/
 
 /**
- * A connection to Redis that queues nothing and replays nothing. Once it has failed or gone silent it is thrown away,
- * and a later command makes a new one.
+ * A connection to Redis that never queues or replays a command. If it fails or times out, its client is discarded, and
+ * a later command creates a new one.
  */
 export class Connection {
   readonly #locate: () => Promise<Endpoint>
-  readonly #patience: number
-  #link: Promise<Link> | undefined
+  readonly #timeout: number
+  #client: Promise<Client> | undefined
   #abort = new AbortController()
-  /** The nodes that a Cluster named last. After a failover, those in the config may all be gone. */
-  #members: Address[] = []
+  /** The Cluster's nodes at the time of the last connection. After a failover, the configured nodes may all be gone. */
+  #members: NodeAddress[] = []
   #failure: unknown
   #retryAt = 0
 
-  /** `patience` is how long a command may go unanswered before the connection counts as dead. */
-  constructor(locate: () => Promise<Endpoint>, patience: number) {
+  /** If a command gets no reply within `timeout` milliseconds, the connection counts as dead. */
+  constructor(locate: () => Promise<Endpoint>, timeout: number) {
     this.#locate = locate
-    this.#patience = patience
+    this.#timeout = timeout
   }
 
   async open(): Promise<void> {
     await this.#connected()
   }
 
-  /** `key` chooses the node of a Cluster. */
+  /** Sends a command. In a Cluster, `key` decides which node gets it. */
   async send(key: string, command: Command): Promise<unknown> {
     const connected = this.#connected()
-    const link = await connected
+    const client = await connected
     try {
-      return await within(this.#patience, link.send(key, command))
+      return await within(this.#timeout, client.send(key, command))
     } catch (error) {
-      const refused = error instanceof Error && !(error instanceof NoAnswer) && PLAIN_REFUSAL.test(error.message)
-      if (!refused && this.#link === connected) this.drop()
+      const recoverable =
+        error instanceof Error && !(error instanceof NoAnswer) && RECOVERABLE_ERROR.test(error.message)
+      if (!recoverable && this.#client === connected) this.drop()
       throw error
     }
   }
 
-  /** The whole script is sent each time: a retry after NOSCRIPT would change the order of commands. */
+  /** Runs a Lua script. It sends the whole script each time, because a retry after NOSCRIPT would reorder commands. */
   run(script: string, keys: [string, ...string[]], values: (string | number | Buffer)[]): Promise<unknown> {
     const rest = values.map((value) => (typeof value === 'number' ? String(value) : value))
     return this.send(keys[0], ['EVAL', script, String(keys.length), ...keys, ...rest])
@@ -64,7 +69,7 @@ export class Connection {
 
   drop(): void {
     this.#abort.abort()
-    this.#link = undefined
+    this.#client = undefined
   }
 
   close(): void {
@@ -73,23 +78,23 @@ export class Connection {
     this.#retryAt = Number.POSITIVE_INFINITY
   }
 
-  #connected(): Promise<Link> {
-    if (this.#link) return this.#link
+  #connected(): Promise<Client> {
+    if (this.#client) return this.#client
     if (performance.now() < this.#retryAt) return Promise.reject(this.#failure)
     this.#abort = new AbortController()
     const { signal } = this.#abort
-    const link = this.#connect(signal, () => this.#link === link && this.drop())
-    link.catch((error) => {
-      if (this.#link !== link) return
+    const client = this.#connect(signal, () => this.#client === client && this.drop())
+    client.catch((error) => {
+      if (this.#client !== client) return
       this.drop()
       this.#failure = error
       this.#retryAt = performance.now() + RECONNECT_MS
     })
-    this.#link = link
-    return link
+    this.#client = client
+    return client
   }
 
-  async #connect(signal: AbortSignal, onLost: () => void): Promise<Link> {
+  async #connect(signal: AbortSignal, onLost: () => void): Promise<Client> {
     const [{ createClient, createCluster }, endpoint] = await Promise.all([import('@keyv/redis'), this.#locate()])
     signal.throwIfAborted()
     setMaxListeners(0, signal)
@@ -100,17 +105,17 @@ export class Connection {
       cause ??= error
       if (ready) onLost()
     }
-    let link: Link
+    let client: Client
     let connecting: Promise<unknown>
     if ('url' in endpoint) {
-      const client = createClient(optionsFor(endpoint.url)).on('error', onError)
-      link = { send: (_key, command) => client.sendCommand(command, AS_BYTES), end: () => client.destroy() }
-      connecting = client.connect()
+      const single = createClient(optionsFor(endpoint.url)).on('error', onError)
+      client = { send: (_key, command) => single.sendCommand(command, AS_BYTES), end: () => single.destroy() }
+      connecting = single.connect()
     } else {
       const cluster = createCluster(clusterOptions(endpoint.cluster.map(optionsFor), this.#members))
-      // The loss of one node's connection has an event of its own, and the client never opens that connection again.
+      // The client reports a lost connection to one node as `node-error`, and never reopens that connection.
       cluster.on('error', onError).on('node-error', onError)
-      link = {
+      client = {
         send: (key, command) => cluster.sendCommand(key, false, command, AS_BYTES),
         end: () => cluster.destroy(),
       }
@@ -118,10 +123,10 @@ export class Connection {
         this.#members = [...cluster.masters, ...cluster.replicas].map(({ host, port }) => ({ host, port }))
       })
     }
-    // The signal closes the sockets. Ending a client that has closed itself throws.
-    signal.addEventListener('abort', () => void Promise.resolve().then(link.end).catch(ignore))
+    // The signal closes the sockets. `destroy` throws if the client has closed itself, so its error is ignored.
+    signal.addEventListener('abort', () => void Promise.resolve().then(client.end).catch(ignore))
     await within(CONNECT_MS, connecting).catch((error) => Promise.reject(cause ?? error))
     ready = true
-    return link
+    return client
   }
 }

@@ -1,10 +1,14 @@
+// Stores encoded entries in Redis.
 import { MOST_VARIANTS } from '../entry.js'
 import { decodeEnds } from '../format/ends-format.js'
 import type { Address, EncodedEntry, StorageBackend, StoredVariants } from '../tiers/backend.js'
 import type { Connection } from './connection.js'
 
-/** Gives a variant its end, and its bytes if there are any. Drops the variants that have ended or have no room. */
-const CHANGE = `
+/**
+ * Sets the expiry of a variant, and its bytes if they are given. It also deletes the variants that have expired and, if
+ * the key has too many, the other variant that expires first.
+ */
+const UPDATE_VARIANT = `
 local key, variant, ends_at, now, bytes = KEYS[1], ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3]), ARGV[4]
 local readable, ends = pcall(cjson.decode, redis.call('HGET', key, 'ends') or '')
 if not readable or type(ends) ~= 'table' then
@@ -32,7 +36,7 @@ end
 redis.call('HSET', key, 'ends', cjson.encode(ends))
 redis.call('PEXPIRE', key, string.format('%d', math.ceil(last - now)))`
 
-/** Entries in Redis: one hash a key, which expires with its last variant. There is no index. */
+/** Each cache key is one Redis hash, which expires with its last variant. There is no index for purges. */
 export class RedisBackend implements StorageBackend {
   readonly #connection: Connection
   readonly #prefix: string
@@ -49,11 +53,11 @@ export class RedisBackend implements StorageBackend {
   }
 
   async put({ key, variant, endsAt, bytes }: EncodedEntry, now: number): Promise<void> {
-    await this.#connection.run(CHANGE, [this.#prefix + key], [variant, endsAt, now, bytes])
+    await this.#connection.run(UPDATE_VARIANT, [this.#prefix + key], [variant, endsAt, now, bytes])
   }
 
   async prolong({ key, variant }: Address, endsAt: number, now: number): Promise<void> {
-    await this.#connection.run(CHANGE, [this.#prefix + key], [variant, endsAt, now])
+    await this.#connection.run(UPDATE_VARIANT, [this.#prefix + key], [variant, endsAt, now])
   }
 
   remove(address: Address, now: number): Promise<void> {

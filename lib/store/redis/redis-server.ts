@@ -1,16 +1,18 @@
+// Finds the Redis that a cache is configured to use, and owns the connections to it.
 import type { CacheConfig } from '../../config/config.js'
 import { Connection, type Endpoint } from './connection.js'
 import { Sentinels } from './sentinels.js'
 
 type RedisConfig = NonNullable<CacheConfig['redis']>
 
-const LEAST_PATIENCE_MS = 2000
+const MIN_COMMAND_TIMEOUT_MS = 2000
 
 /** The Redis of one cache, whether a single server, a Cluster or a master behind Sentinel. */
 export class RedisServer {
-  /** Of every key. */
+  /** The prefix of every Redis key of this cache. */
   readonly prefix: string
-  readonly patience: number
+  /** How long a command may go unanswered before its connection is replaced. */
+  readonly commandTimeout: number
   readonly #config: RedisConfig
   readonly #sentinels: Sentinels | undefined
   readonly #connections: Connection[] = []
@@ -18,7 +20,7 @@ export class RedisServer {
   constructor(config: RedisConfig, cache: string) {
     this.#config = config
     this.prefix = `${config.namespace}:${encodeURIComponent(cache)}:`
-    this.patience = Math.max(config.timeout, LEAST_PATIENCE_MS)
+    this.commandTimeout = Math.max(config.timeout, MIN_COMMAND_TIMEOUT_MS)
     this.#sentinels =
       config.sentinel &&
       new Sentinels(config.sentinel, () => {
@@ -27,7 +29,7 @@ export class RedisServer {
   }
 
   connection(): Connection {
-    const connection = new Connection(() => this.#locate(), this.patience)
+    const connection = new Connection(() => this.#locate(), this.commandTimeout)
     this.#connections.push(connection)
     return connection
   }

@@ -1,17 +1,18 @@
+// Finds the master through Redis Sentinel, and notices when it moves.
 import { ignore } from '../../util/time-limit.js'
 import { messageOf } from '../tiers/health.js'
 import { Connection } from './connection.js'
 
-const ASK_EVERY_MS = 1000
-const PATIENCE_MS = 1000
+const POLL_INTERVAL_MS = 1000
+const COMMAND_TIMEOUT_MS = 1000
 
 /**
- * Finds the master through Redis Sentinel, and notices when it moves. The client's own Sentinel support replays
- * commands after a failover, prints to the console, and cannot be closed while it is connecting.
+ * Polls the sentinels for the master's address. Larder does not use the Redis client's own Sentinel support, because
+ * that replays commands after a failover, prints to the console, and cannot be closed while it is connecting.
  */
 export class Sentinels {
   readonly #name: string
-  /** The one that answered last comes first. */
+  /** The sentinel that answered most recently comes first. */
   #sentinels: { url: string; connection: Connection }[]
   readonly #timer: NodeJS.Timeout
   readonly #onMove: () => void
@@ -21,17 +22,17 @@ export class Sentinels {
   constructor({ name, nodes }: { name: string; nodes: readonly string[] }, onMove: () => void) {
     this.#name = name
     this.#onMove = onMove
-    // A URL's password is the master's, which the sentinels may or may not ask for too.
+    // The password in a URL is the master's. A sentinel may or may not require it, so both ways are tried.
     this.#sentinels = nodes.flatMap((url) =>
       [...new Set([sentinelUrl(url, true), sentinelUrl(url, false)])].map((own) => ({
         url,
-        connection: new Connection(async () => ({ url: own }), PATIENCE_MS),
+        connection: new Connection(async () => ({ url: own }), COMMAND_TIMEOUT_MS),
       })),
     )
-    this.#timer = setInterval(() => this.master().catch(ignore), ASK_EVERY_MS).unref()
+    this.#timer = setInterval(() => this.master().catch(ignore), POLL_INTERVAL_MS).unref()
   }
 
-  /** The master's URL, with the scheme, credentials and database of the sentinel that named it. */
+  /** Returns the master's URL, with the scheme, credentials and database from the URL of the sentinel that answered. */
   master(): Promise<string> {
     this.#asking ??= this.#ask().finally(() => {
       this.#asking = undefined

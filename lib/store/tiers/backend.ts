@@ -1,8 +1,9 @@
+// The interface that disk, Redis and Keyv implement to store encoded entries.
 import { createHash } from 'node:crypto'
 import type { Purge, Purgeable } from '../../policy/purge.js'
 import type { TierUsage } from '../backing.js'
 
-/** Where one variant of one key lies. Both parts are short, and hold no value of a request. */
+/** Identifies one variant of one key. Both parts are short, and neither contains a value from a request. */
 export interface Address {
   key: string
   variant: string
@@ -11,28 +12,29 @@ export interface Address {
 export interface EncodedEntry extends Address {
   bytes: Buffer
   endsAt: number
-  /** For a shelf that can find what a purge names. */
+  /** The fields that purges match on, for a backend that indexes them. */
   subject: Purgeable
 }
 
 export interface StoredVariants {
-  /** When each variant of the key ends. */
+  /** The expiry time of each variant of the key. */
   ends: Record<string, number>
-  /** Those of the variant that was asked for. */
+  /** The bytes of the requested variant, if it is stored. */
   bytes: Buffer | undefined
 }
 
 /**
- * A place for encoded entries, which knows nothing of what they mean. It keeps at most `MOST_VARIANTS` of a key, and
- * frees each some time after it ends. Changes to a key take effect in the order of the calls. Any call may fail or hang.
+ * A backend stores encoded entries without interpreting them. It keeps at most `MOST_VARIANTS` variants of a key, and
+ * frees each one some time after it expires. Changes to a key take effect in the order of the calls. Any call may fail
+ * or hang.
  */
 export interface StorageBackend {
   get(address: Address): Promise<StoredVariants>
   put(encoded: EncodedEntry, now: number): Promise<void>
-  /** Puts off the end of a variant, if it is there. */
+  /** Extends the expiry of a variant, if it is stored. */
   prolong(address: Address, endsAt: number, now: number): Promise<void>
   remove(address: Address, now: number): Promise<void>
-  /** Frees what a purge has hidden, and counts it. */
+  /** Frees the entries that a purge has hidden, and returns how many it matched. */
   reclaim?(purge: Purge): Promise<number>
   usage?(): TierUsage
 }

@@ -1,3 +1,4 @@
+// Tracks the failures of a lower tier, stops calling it while it is down, and reports outages.
 import { within } from '../../util/time-limit.js'
 
 export interface Reporter {
@@ -5,26 +6,30 @@ export interface Reporter {
   onRecovery(message: string): void
 }
 
-/** These fail apart: a full tier can still be read. */
+/** Each activity has its own circuit breaker. For example, a tier that is too full to write can still be read. */
 type Activity = 'read' | 'write' | 'log'
 
 const FAILURES_TO_OPEN = 3
 const OPEN_MS = 1000
-const QUIET_MS = 10_000
+/** The shortest time between two warnings about one tier. */
+const WARNING_INTERVAL_MS = 10_000
 
-/** A failed connection to a name with several addresses has a code, and no message. */
+/**
+ * Returns an error's message, or else its code. When a connection to a host with several addresses fails, Node.js gives
+ * the error a code but no message.
+ */
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message || String(Object(error).code ?? error.name) : String(error)
 }
 
-/** A tier's circuit breakers. It tells the operator once when an outage begins, and once when it ends. */
+/** The circuit breakers of one tier. The operator is told once when an outage begins, and once when it ends. */
 export class Health {
   errors = 0
   readonly #label: string
   readonly #reporter: Reporter
   readonly #failing = new Map<Activity, { failures: number; retryAt: number }>()
   #warned = false
-  #quietUntil = 0
+  #nextWarningAt = 0
   #closed = false
 
   constructor(label: string, reporter: Reporter) {
@@ -32,22 +37,24 @@ export class Health {
     this.#reporter = reporter
   }
 
-  /** Failed reads count only until the next may be tried: a node that gets no requests would never clear them. */
+  /**
+   * Failed reads make the tier unavailable only until the next read is allowed. Otherwise, a node that gets no requests
+   * would never become available again.
+   */
   get available(): boolean {
     return !this.#failing.has('log') && !this.#isOpen('read')
   }
 
-  /** Gives `undefined` if the call fails or is late. After a few such in a row, only one call a second is tried. */
-  async attempt<Result>(
-    activity: Activity,
-    deadline: number,
-    call: () => Promise<Result>,
-  ): Promise<Result | undefined> {
+  /**
+   * Runs `call`, and returns `undefined` if it fails or times out. After a few failures in a row, the breaker opens and
+   * lets only one call through each second.
+   */
+  async attempt<Result>(activity: Activity, timeout: number, call: () => Promise<Result>): Promise<Result | undefined> {
     if (this.#closed || this.#isOpen(activity)) return undefined
     const state = this.#failing.get(activity)
     if (state) state.retryAt = performance.now() + OPEN_MS
     try {
-      const result = await within(deadline, call())
+      const result = await within(timeout, call())
       this.succeeded(activity)
       return result
     } catch (error) {
@@ -58,7 +65,7 @@ export class Health {
 
   succeeded(activity: Activity): void {
     if (!this.#failing.delete(activity)) return
-    // The tier is back, so the rest need not wait for their next try.
+    // A working log shows that the tier is back, so reads and writes need not wait for their next retry.
     if (activity === 'log') this.#failing.clear()
     if (this.#failing.size > 0 || !this.#warned || this.#closed) return
     this.#warned = false
@@ -71,16 +78,16 @@ export class Health {
     const now = performance.now()
     const failures = (this.#failing.get(activity)?.failures ?? 0) + 1
     this.#failing.set(activity, { failures, retryAt: now + OPEN_MS })
-    // One slow read is only a miss.
-    if (this.#warned || now < this.#quietUntil || (activity === 'read' && failures < FAILURES_TO_OPEN)) return
+    // A single slow read only causes a miss, so reads are not reported until their breaker opens.
+    if (this.#warned || now < this.#nextWarningAt || (activity === 'read' && failures < FAILURES_TO_OPEN)) return
     this.#warned = true
-    this.#quietUntil = now + QUIET_MS
+    this.#nextWarningAt = now + WARNING_INTERVAL_MS
     this.#reporter.onProblem(
       new Error(`${this.#label} is failing, and requests go on without it: ${messageOf(cause)}`, { cause }),
     )
   }
 
-  /** `predicate` follows the tier's name. */
+  /** Reports a problem. The message is the tier's name followed by `predicate`. */
   warn(predicate: string): void {
     this.#reporter.onProblem(new Error(`${this.#label} ${predicate}`))
   }

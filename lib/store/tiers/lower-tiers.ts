@@ -1,3 +1,4 @@
+// Combines the disk, Redis and Keyv tiers of a cache into one `Backing`.
 import type { Purge } from '../../policy/purge.js'
 import type { VariantMatcher } from '../../policy/variant.js'
 import { atMost } from '../../util/time-limit.js'
@@ -8,29 +9,29 @@ import type { Leases } from '../redis/leases.js'
 import { backendKey } from './addresses.js'
 import { digestOf } from './backend.js'
 import { messageOf } from './health.js'
-import type { Ledger } from './journal.js'
+import type { PurgeTracker } from './log-sync.js'
 import type { Tier } from './tier.js'
 
 export interface TierParts {
-  /** Nearest first. */
+  /** The tiers in the order in which they are read. */
   tiers: Tier[]
-  /** By the name of the tier that holds the log. */
-  ledgers: Map<string, Ledger>
+  /** One tracker for each purge log, keyed by the name of the tier that stores the log. */
+  trackers: Map<string, PurgeTracker>
   fleet: { tier: Tier; leases: Leases } | undefined
-  /** Settles when every log has been read, or has failed to be. */
+  /** Settles when the first attempt to read each log has succeeded or failed. */
   opened: Promise<unknown>
   /** Called before anything is fetched or stored. */
   onUse(): void
-  /** Ends connections and processes. */
+  /** Closes the connections and stops the disk process. */
   disconnect(): Promise<unknown>
 }
 
-const OPENING_MS = 5000
+const OPEN_TIMEOUT_MS = 5000
 /** How long a request waits for tiers that are still opening. */
 const EARLY_REQUEST_MS = 2000
-const FLUSH_MS = 2000
+const FLUSH_TIMEOUT_MS = 2000
 
-/** Disk, Redis and Keyv, as one. */
+/** Reads from the tiers in order, and writes to all of them. */
 export class LowerTiers implements Backing {
   readonly ready: Promise<void>
   readonly #parts: TierParts
@@ -39,7 +40,7 @@ export class LowerTiers implements Backing {
 
   constructor(parts: TierParts) {
     this.#parts = parts
-    this.ready = atMost(OPENING_MS, parts.opened).then(() => {
+    this.ready = atMost(OPEN_TIMEOUT_MS, parts.opened).then(() => {
       this.#opening = false
     })
   }
@@ -51,16 +52,16 @@ export class LowerTiers implements Backing {
     for (const tier of this.#parts.tiers) {
       const candidates = await tier.candidates(matcher)
       const entry = tier.newest(candidates)
-      if (entry && suffices(entry)) return this.#found(tier, entry)
+      if (entry && suffices(entry)) return this.#promote(tier, entry)
       held.set(tier, candidates)
     }
-    // Screened again, since a purge may have come while a later tier was read.
+    // Purges are applied again here, because one may have arrived while a later tier was being read.
     let best: { tier: Tier; entry: Entry } | undefined
     for (const [tier, candidates] of held) {
       const entry = tier.newest(candidates)
       if (entry && (best === undefined || entry.fetchedAt > best.entry.fetchedAt)) best = { tier, entry }
     }
-    return best && this.#found(best.tier, best.entry)
+    return best && this.#promote(best.tier, best.entry)
   }
 
   async claim(
@@ -71,21 +72,21 @@ export class LowerTiers implements Backing {
     const { fleet, onUse } = this.#parts
     onUse()
     if (fleet === undefined) return undefined
-    const turn = await fleet.leases.take(digestOf(backendKey(matcher) + matcher.signature(vary)))
-    if (turn === 'alone') return undefined
-    // Even with the lease in hand: its last holder may have finished since this node looked.
-    const lease = turn === 'waited' ? undefined : turn
+    const outcome = await fleet.leases.take(digestOf(backendKey(matcher) + matcher.signature(vary)))
+    if (outcome === 'skipped') return undefined
+    // The tier is read even if this node got the lease, since the last holder may have just stored the entry.
+    const lease = outcome === 'waited' ? undefined : outcome
     const entry = fleet.tier.newest(await fleet.tier.candidates(matcher, true))
     if (entry === undefined || !suffices(entry)) return lease
     lease?.release(true)
-    return this.#found(fleet.tier, entry)
+    return this.#promote(fleet.tier, entry)
   }
 
   async write(entry: Entry): Promise<void> {
     const { tiers, fleet, onUse } = this.#parts
     onUse()
     const writes = new Map(tiers.map((tier) => [tier, tier.write(entry)]))
-    // Other nodes are waiting, and not for this one's disk.
+    // In a fleet, other nodes are waiting for the entry in Redis, so this does not wait for the other tiers.
     await (fleet ? writes.get(fleet.tier) : Promise.all(writes.values()))
   }
 
@@ -98,10 +99,12 @@ export class LowerTiers implements Backing {
   }
 
   async purge(purge: Purge): Promise<PurgeResult> {
-    const { tiers, ledgers } = this.#parts
+    const { tiers, trackers } = this.#parts
     const failures: string[] = []
-    const recorded = [...ledgers].map(([name, ledger]) =>
-      ledger.record(purge).catch((error) => failures.push(`the ${name} tier did not confirm it (${messageOf(error)})`)),
+    const recorded = [...trackers].map(([name, tracker]) =>
+      tracker
+        .record(purge)
+        .catch((error) => failures.push(`the ${name} tier did not confirm it (${messageOf(error)})`)),
     )
     const counts = await Promise.all(tiers.map((tier) => tier.reclaim(purge)))
     await Promise.all(recorded)
@@ -109,8 +112,8 @@ export class LowerTiers implements Backing {
   }
 
   async catchUp(): Promise<void> {
-    const usable = [...this.#parts.ledgers.values()].filter((ledger) => ledger.usable)
-    await atMost(EARLY_REQUEST_MS, Promise.all(usable.map((ledger) => ledger.refresh())))
+    const usable = [...this.#parts.trackers.values()].filter((tracker) => tracker.usable)
+    await atMost(EARLY_REQUEST_MS, Promise.all(usable.map((tracker) => tracker.refresh())))
   }
 
   async flush(): Promise<void> {
@@ -127,17 +130,20 @@ export class LowerTiers implements Backing {
   }
 
   async #close(): Promise<void> {
-    const { ledgers, fleet, disconnect } = this.#parts
+    const { trackers, fleet, disconnect } = this.#parts
     await atMost(
-      FLUSH_MS,
+      FLUSH_TIMEOUT_MS,
       this.flush().then(() => fleet?.leases.close()),
     )
-    await Promise.all([...ledgers.values()].map((ledger) => ledger.close()))
+    await Promise.all([...trackers.values()].map((tracker) => tracker.close()))
     await disconnect()
   }
 
-  /** Must follow the screening with no wait between, since it stamps the entry anew for the tiers above. */
-  #found(tier: Tier, entry: Entry): Found {
+  /**
+   * Copies an entry to the tiers above the one that held it. The copies get the current stamp, so there must be no
+   * `await` between `Tier#newest` and this call.
+   */
+  #promote(tier: Tier, entry: Entry): Found {
     const { tiers } = this.#parts
     const depth = tiers.indexOf(tier)
     for (const above of tiers.slice(0, depth)) void above.write(entry)

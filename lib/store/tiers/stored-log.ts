@@ -1,6 +1,7 @@
+// The interface that disk, Redis and Keyv implement to store a purge log.
 import type { Stamp } from '../format/entry-format.js'
 
-/** A log past either of these forgets its oldest records. */
+/** A log that exceeds either limit drops its oldest records. */
 export const LOG_LIMITS = { records: 50_000, bytes: 8 * 1024 * 1024 }
 export const RECORDS_IN_A_PAGE = 1000
 
@@ -8,28 +9,35 @@ export interface Exchange {
   /** How far the caller has read. */
   seen: Stamp | undefined
   /**
-   * The position up to which the caller has applied every purge; -1 if there is none in the epoch of `seen`. Between two
-   * pages it is behind `seen`, since a purge that was repeated has moved from its place to the end of the log.
+   * The position up to which the caller has applied every purge, or -1 if there is none in the epoch of `seen`. It
+   * stays behind `seen` until the last page is read, because a repeated purge moves from its old position to the end of
+   * the log.
    */
   applied: number
-  /** Records to add first, at consecutive positions that end at the page's `head`. */
+  /** Records to append before reading. They get consecutive positions, and the last one is the page's `head`. */
   append: string[]
 }
 
 export interface LogPage {
   epoch: string
-  /** Records up to this position are forgotten. */
+  /** The log has dropped the records up to this position. */
   horizon: number
   head: number
-  /** The page holds every record that is left after `seen` (in another epoch, from the start), up to here. */
+  /**
+   * The page holds every remaining record after `seen`, up to this position. If `seen` is from another epoch, the page
+   * starts at the beginning of the log.
+   */
   upTo: number
   records: [position: number, record: string][]
 }
 
-/** A purge log that outlives the process. One that is missing, or is behind `seen`, starts a new epoch. */
+/** A purge log that outlives the process. If the log is missing, or is behind `seen`, it starts a new epoch. */
 export interface StoredLog {
-  /** What it appends is durable by the time that it resolves. */
+  /** Appends records and reads a page. The appended records are durable by the time that it resolves. */
   exchange(exchange: Exchange): Promise<LogPage>
-  /** Voids the log and its entries by other means, when the process is ending with purges that it could not write. */
+  /**
+   * Discards the log and its entries without writing to it. This is called when the process is shutting down with
+   * purges that it could not write.
+   */
   abandon?(): Promise<void>
 }

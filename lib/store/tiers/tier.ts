@@ -1,3 +1,4 @@
+// One tier below memory: it reads and writes entries in a storage backend, and checks them against a purge log.
 import type { Purge } from '../../policy/purge.js'
 import type { VariantMatcher } from '../../policy/variant.js'
 import { ignore, within } from '../../util/time-limit.js'
@@ -5,28 +6,28 @@ import { TransientMap } from '../../util/transient-map.js'
 import type { TierUsage } from '../backing.js'
 import type { Entry } from '../entry.js'
 import { decodeEntry, encodeEntry, type Stamped } from '../format/entry-format.js'
-import { addressOf, backendKey, PLAIN, restored, suits, withDigests } from './addresses.js'
+import { addressOf, backendKey, matchesVariant, NO_VARY, withDigests, withoutDigests } from './addresses.js'
 import type { Address, StorageBackend } from './backend.js'
 import type { Health } from './health.js'
-import type { Ledger } from './journal.js'
+import type { PurgeTracker } from './log-sync.js'
 
 export interface TierOptions {
   name: string
   backend: StorageBackend
-  ledger: Ledger
+  tracker: PurgeTracker
   health: Health
-  readDeadline: number
+  readTimeout: number
   now(): number
 }
 
-const WRITE_DEADLINE_MS = 5000
+const WRITE_TIMEOUT_MS = 5000
 const QUEUE_LIMITS = { writes: 10_000, bytes: 64 * 1024 * 1024 }
-/** Several variants suit one request only while the origin is changing its `Vary`. */
-const MOST_CANDIDATES = 4
-/** So that every stored key has an expiry. */
-const LONGEST_STAY_MS = 366 * 24 * 60 * 60 * 1000
+/** Several variants match one request only while the origin is changing its `Vary`, so a few are enough. */
+const MAX_CANDIDATES = 4
+/** This cap gives every stored key an expiry, even if its entry has none. */
+const MAX_TTL_MS = 366 * 24 * 60 * 60 * 1000
 
-/** One tier below memory: entries on a shelf, judged by a purge log. No call rejects. */
+/** No method rejects. A failure is counted in `Health`, and is treated as a miss or a skipped write. */
 export class Tier {
   readonly name: string
   readonly #options: TierOptions
@@ -39,30 +40,36 @@ export class Tier {
     this.#options = options
   }
 
-  /** The entries that suit the request, to be passed to `newest`. Unless `anew`, a read under way is shared. */
-  async candidates(matcher: VariantMatcher, anew = false): Promise<Stamped[]> {
-    const { ledger, health, readDeadline } = this.#options
-    if (!ledger.usable) return []
-    const read = () => Promise.all([this.#readVariants(matcher, anew), ledger.refresh()])
-    return (await health.attempt('read', readDeadline, read))?.[0] ?? []
+  /**
+   * Returns the entries that match the request. Pass them to `newest` before use. The call shares a read that is
+   * already in progress, unless `forceRead` is true.
+   */
+  async candidates(matcher: VariantMatcher, forceRead = false): Promise<Stamped[]> {
+    const { tracker, health, readTimeout } = this.#options
+    if (!tracker.usable) return []
+    const read = () => Promise.all([this.#readVariants(matcher, forceRead), tracker.refresh()])
+    return (await health.attempt('read', readTimeout, read))?.[0] ?? []
   }
 
-  /** The latest of the candidates that is clear of every purge known at this moment. */
+  /** Applies every purge known at this moment to the candidates, and returns the newest one that is still usable. */
   newest(candidates: Stamped[]): Entry | undefined {
-    const { ledger, now } = this.#options
-    if (candidates.length === 0 || !ledger.usable) return undefined
+    const { tracker, now } = this.#options
+    if (candidates.length === 0 || !tracker.usable) return undefined
     return candidates
-      .flatMap((stamped) => ledger.applyPurgesSince(stamped) ?? [])
+      .flatMap((stamped) => tracker.applyPurgesSince(stamped) ?? [])
       .filter((entry) => now() < entry.reuse.keepUntil)
       .sort((a, b) => b.fetchedAt - a.fetchedAt)[0]
   }
 
-  /** The entry must be clear of every purge known at this moment. A full queue drops it. */
+  /**
+   * Stores an entry, or drops it if the write queue is full. The caller must have checked it against every purge known
+   * at this moment.
+   */
   async write(entry: Entry): Promise<void> {
-    const { backend, ledger, health } = this.#options
-    const { stamp } = ledger
+    const { backend, tracker, health } = this.#options
+    const { stamp } = tracker
     const now = this.#options.now()
-    const endsAt = endOf(entry, now)
+    const endsAt = expiryOf(entry, now)
     if (stamp === undefined || endsAt <= now) return
     if (this.#queuedBytes >= QUEUE_LIMITS.bytes) {
       health.errors++
@@ -79,28 +86,28 @@ export class Tier {
     this.#queuedBytes -= size
   }
 
-  /** Notes that an entry with an `idle` limit has been asked for. */
+  /** Extends the life of an entry that has an `idle` limit and has just been requested. */
   touch(entry: Entry): void {
     const now = this.#options.now()
-    void this.#change(() => this.#options.backend.prolong(addressOf(entry), endOf(entry, now), now))
+    void this.#change(() => this.#options.backend.prolong(addressOf(entry), expiryOf(entry, now), now))
   }
 
   remove(entry: Entry): void {
     void this.#change(() => this.#options.backend.remove(addressOf(entry), this.#options.now()))
   }
 
-  /** How many entries of this node the purge reached, as far as the shelf can tell. */
+  /** Frees the entries that a purge matches, and returns their number. That is 0 if the backend has no index. */
   async reclaim(purge: Purge): Promise<number> {
     const { backend } = this.#options
     return (backend.reclaim && (await this.#change(async () => backend.reclaim?.(purge)))) ?? 0
   }
 
   usage(): TierUsage {
-    const { backend, health, ledger } = this.#options
-    return { ...backend.usage?.(), errors: health.errors, available: health.available && ledger.usable }
+    const { backend, health, tracker } = this.#options
+    return { ...backend.usage?.(), errors: health.errors, available: health.available && tracker.usable }
   }
 
-  /** Resolves when the writes made so far have ended. */
+  /** Resolves when all the writes made so far have finished. */
   async flush(): Promise<void> {
     await Promise.all(this.#writes)
   }
@@ -111,31 +118,31 @@ export class Tier {
       health.errors++
       return undefined
     }
-    const change = health.attempt('write', WRITE_DEADLINE_MS, call)
+    const change = health.attempt('write', WRITE_TIMEOUT_MS, call)
     this.#writes.add(change)
     const result = await change
     this.#writes.delete(change)
     return result
   }
 
-  /** Most keys have no `Vary`, so the first call asks for that entry along with the list of variants. */
-  async #readVariants(matcher: VariantMatcher, anew: boolean): Promise<Stamped[]> {
+  /** Most keys have no `Vary`, so the first read asks for that variant along with the list of all variants. */
+  async #readVariants(matcher: VariantMatcher, forceRead: boolean): Promise<Stamped[]> {
     const key = backendKey(matcher)
-    const plain = await this.#read({ key, variant: PLAIN }, anew)
+    const plain = await this.#read({ key, variant: NO_VARY }, forceRead)
     const now = this.#options.now()
     const reads = Object.entries(plain.ends)
-      .filter(([variant, endsAt]) => now < endsAt && (variant === PLAIN || suits(matcher, variant)))
-      .slice(0, MOST_CANDIDATES)
-      .map(([variant]) => (variant === PLAIN ? plain : this.#read({ key, variant }, anew)))
-    return (await Promise.all(reads)).flatMap(({ stamped }) => (stamped && restored(stamped, matcher)) ?? [])
+      .filter(([variant, endsAt]) => now < endsAt && (variant === NO_VARY || matchesVariant(matcher, variant)))
+      .slice(0, MAX_CANDIDATES)
+      .map(([variant]) => (variant === NO_VARY ? plain : this.#read({ key, variant }, forceRead)))
+    return (await Promise.all(reads)).flatMap(({ stamped }) => (stamped && withoutDigests(stamped, matcher)) ?? [])
   }
 
-  #read(address: Address, anew: boolean) {
-    const { backend, health, readDeadline } = this.#options
+  #read(address: Address, forceRead: boolean) {
+    const { backend, health, readTimeout } = this.#options
     const name = address.key + address.variant
-    const shared = anew ? undefined : this.#reads.get(name)
+    const shared = forceRead ? undefined : this.#reads.get(name)
     if (shared) return shared
-    const read = within(readDeadline, backend.get(address)).then(({ ends, bytes }) => {
+    const read = within(readTimeout, backend.get(address)).then(({ ends, bytes }) => {
       const stamped = bytes && decodeEntry(bytes)
       if (bytes && !stamped) health.errors++
       return { ends, stamped }
@@ -146,6 +153,6 @@ export class Tier {
   }
 }
 
-function endOf({ reuse, idle }: Entry, now: number): number {
-  return Math.ceil(Math.min(reuse.keepUntil, now + Math.min(idle ?? LONGEST_STAY_MS, LONGEST_STAY_MS)))
+function expiryOf({ reuse, idle }: Entry, now: number): number {
+  return Math.ceil(Math.min(reuse.keepUntil, now + Math.min(idle ?? MAX_TTL_MS, MAX_TTL_MS)))
 }

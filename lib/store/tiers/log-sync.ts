@@ -1,3 +1,4 @@
+// Keeps this process in sync with a stored purge log: it writes local purges and applies those made elsewhere.
 import type { Purge, Selector } from '../../policy/purge.js'
 import { atMost, ignore, within } from '../../util/time-limit.js'
 import type { Entry } from '../entry.js'
@@ -7,62 +8,70 @@ import { PurgeLog } from '../purge-log.js'
 import type { Health } from './health.js'
 import { LOG_LIMITS, type LogPage, type StoredLog } from './stored-log.js'
 
-/** The process that a journal keeps in step with a stored log. */
-export interface Follower {
+/** The cache in this process, which receives the purges from a stored log. */
+export interface PurgeSubscriber {
   /** Every purge that the process has applied. */
   readonly log: PurgeLog
-  /** Applies, at once, a purge that was made elsewhere. */
+  /** Immediately applies a purge that another process made. */
   learn(purge: Purge): void
-  /** It may have missed purges, so nothing that it has obtained so far can be used. */
+  /** The process may have missed purges, so it must discard every entry that it has so far. */
   startOver(): void
 }
 
-/** What decides whether a tier's entries still count. */
-export interface Ledger {
-  /** What to store with an entry that is clear of every purge known here; nothing until the log has been read. */
+/** Records purges, and decides whether the entries in a tier are still valid. */
+export interface PurgeTracker {
+  /**
+   * The stamp to store with an entry that has been checked against every purge known here. It is `undefined` until the
+   * log has been read.
+   */
   readonly stamp: Stamp | undefined
   readonly usable: boolean
-  /** Resolves once `screen` knows of every purge that has answered. */
+  /** Resolves once `applyPurgesSince` knows of every purge that has been confirmed. */
   refresh(): Promise<unknown>
-  /** The entry as purges have left it. */
+  /** Applies the purges made after the entry's stamp. Returns the entry, a stale copy of it, or `undefined`. */
   applyPurgesSince(stamped: Stamped): Entry | undefined
-  /** Call it just before applying the purge here. Resolves when the purge is final. */
+  /** Call this just before applying the purge locally. It resolves when the purge is final. */
   record(purge: Purge): Promise<unknown>
   close(): Promise<void>
 }
 
-export interface JournalOptions {
+export interface LogSyncOptions {
   stored: StoredLog
-  follower: Follower
+  subscriber: PurgeSubscriber
   health: Health
-  /** For one exchange. */
-  deadline: number
-  /** The process now knows of every purge that was in the log when the last exchange began. */
+  /** The timeout for one exchange with the stored log, in milliseconds. */
+  timeout: number
+  /** Called when the process knows of every purge that was in the log when the last exchange began. */
   onCaughtUp?(): void
 }
 
-/** Room for all that a stored log can hold, in each of the mirror's two generations. */
+/** Each of the mirror's two generations has room for everything that a stored log can hold. */
 const MIRROR_LIMITS = { bytes: 3 * LOG_LIMITS.bytes, scans: 1000 }
 const OUTBOX_LIMITS = { records: 20_000, bytes: LOG_LIMITS.bytes / 2 }
 const RETRY_MS = 250
-const CLOSE_MS = 1000
+const CLOSE_TIMEOUT_MS = 1000
 
 /**
- * This process's side of a stored purge log: a mirror of its records, and the purges still to be written to it.
- * The stamp moves past a record only once the process has applied it. So however late an entry reaches a tier, it
- * bears a position before every purge that it might have missed.
+ * Holds a mirror of a stored log's records, and an outbox of the purges that are still to be written to it.
+ *
+ * The stamp moves past a record only after the process has applied it. So even if an entry reaches a tier very late,
+ * its stamp is before every purge that it might have missed.
  */
-export class Journal implements Ledger {
-  readonly #options: JournalOptions
+export class LogSync implements PurgeTracker {
+  readonly #options: LogSyncOptions
   #mirror = new PurgeLog(MIRROR_LIMITS)
   #stamp: Stamp | undefined
-  /** Records up to here are older than anything that the process holds, and must all be read before a tier is. */
-  #history = 0
+  /**
+   * The head of the log when this process started to follow it. The records up to here are older than every entry in
+   * the process, but they must all be read before a tier can be used.
+   */
+  #initialHead = 0
   #applied = -1
   #outbox = new Set<string>()
   #outboxBytes = 0
-  /** The position in the process's own log after which purges may be missing from the mirror. */
+  /** A position in the process's own log. Local purges after it may be missing from the mirror. */
   #unrecordedSince: number | undefined
+  /** The position in the process's own log just before the oldest purge in the outbox. */
   #outboxSince: number | undefined
   #running: Promise<unknown> = Promise.resolve()
   #next: Promise<Stamp> | undefined
@@ -70,7 +79,7 @@ export class Journal implements Ledger {
   #retry: NodeJS.Timeout | undefined
   #closed = false
 
-  constructor(options: JournalOptions) {
+  constructor(options: LogSyncOptions) {
     this.#options = options
   }
 
@@ -79,25 +88,27 @@ export class Journal implements Ledger {
   }
 
   get usable(): boolean {
-    return this.#stamp !== undefined && this.#stamp.position >= this.#history && this.#failure === undefined
+    return this.#stamp !== undefined && this.#stamp.position >= this.#initialHead && this.#failure === undefined
   }
 
   applyPurgesSince({ entry, stamp }: Stamped): Entry | undefined {
-    if (stamp.epoch !== this.#stamp?.epoch || this.#stamp.position < this.#history) return undefined
-    const left = this.#mirror.applyPurgesSince(entry, stamp.position)
+    if (stamp.epoch !== this.#stamp?.epoch || this.#stamp.position < this.#initialHead) return undefined
+    const remaining = this.#mirror.applyPurgesSince(entry, stamp.position)
     const since = this.#unrecordedSince
-    return left && since !== undefined ? this.#options.follower.log.applyPurgesSince(left, since) : left
+    return remaining && since !== undefined
+      ? this.#options.subscriber.log.applyPurgesSince(remaining, since)
+      : remaining
   }
 
-  /** If it rejects, the purge is still written as soon as the log can be reached. */
+  /** Writes a purge to the log. If this rejects, the purge is still written as soon as the log can be reached. */
   record(purge: Purge): Promise<Stamp> {
-    this.#outboxSince ??= this.#options.follower.log.position
+    this.#outboxSince ??= this.#options.subscriber.log.position
     this.#unrecordedSince ??= this.#outboxSince
-    this.#post(encodePurge(purge))
+    this.#addToOutbox(encodePurge(purge))
     return this.#failure === undefined ? this.refresh() : Promise.reject(this.#failure)
   }
 
-  /** Writes what is waiting and reads what is new. Callers share one round, which begins after their calls. */
+  /** Writes the outbox and reads new records. Concurrent callers share one round, which starts after their calls. */
   refresh(): Promise<Stamp> {
     if (this.#next === undefined) {
       this.#next = this.#running.then(() => {
@@ -110,7 +121,7 @@ export class Journal implements Ledger {
   }
 
   async close(): Promise<void> {
-    if (this.#unrecordedSince !== undefined) await atMost(CLOSE_MS, this.refresh())
+    if (this.#unrecordedSince !== undefined) await atMost(CLOSE_TIMEOUT_MS, this.refresh())
     this.#closed = true
     clearTimeout(this.#retry)
     if (this.#unrecordedSince !== undefined) await this.#giveUp()
@@ -118,19 +129,19 @@ export class Journal implements Ledger {
 
   async #giveUp(): Promise<void> {
     const { stored, health } = this.#options
-    const emptied = stored.abandon && (await within(CLOSE_MS, stored.abandon()).then(() => true, ignore))
+    const emptied = stored.abandon && (await within(CLOSE_TIMEOUT_MS, stored.abandon()).then(() => true, ignore))
     const result = emptied ? 'It has been emptied instead.' : 'What they named may come back: purge it again.'
     health.warn(`was closed with purges or invalidations that it had not confirmed. ${result}`)
   }
 
-  #post(records: Iterable<string>): void {
+  #addToOutbox(records: Iterable<string>): void {
     for (const record of records) {
       if (!this.#outbox.has(record)) this.#outboxBytes += record.length
       this.#outbox.add(record)
     }
     if (this.#outbox.size <= OUTBOX_LIMITS.records && this.#outboxBytes <= OUTBOX_LIMITS.bytes) return
     this.#takeOutbox()
-    this.#post(encodePurge(EVERYTHING))
+    this.#addToOutbox(encodePurge(EVERYTHING))
   }
 
   #takeOutbox(): string[] {
@@ -142,19 +153,19 @@ export class Journal implements Ledger {
 
   async #round(): Promise<Stamp> {
     if (this.#closed) throw new Error('the cache is closed')
-    const { stored, health, deadline, onCaughtUp } = this.#options
+    const { stored, health, timeout, onCaughtUp } = this.#options
     clearTimeout(this.#retry)
     let append = this.#takeOutbox()
     this.#outboxSince = undefined
     try {
-      let page = await within(deadline, stored.exchange({ seen: this.#stamp, applied: this.#applied, append }))
+      let page = await within(timeout, stored.exchange({ seen: this.#stamp, applied: this.#applied, append }))
       let own = { epoch: page.epoch, after: page.head - append.length, upTo: page.head }
       append = []
-      let stamp = this.#read(page, own)
+      let stamp = this.#applyPage(page, own)
       while (page.upTo < page.head) {
-        page = await within(deadline, stored.exchange({ seen: stamp, applied: this.#applied, append }))
+        page = await within(timeout, stored.exchange({ seen: stamp, applied: this.#applied, append }))
         if (page.epoch !== own.epoch) own = { epoch: page.epoch, after: 0, upTo: 0 }
-        stamp = this.#read(page, own)
+        stamp = this.#applyPage(page, own)
       }
       this.#unrecordedSince = this.#outboxSince
       this.#failure = undefined
@@ -162,7 +173,7 @@ export class Journal implements Ledger {
       onCaughtUp?.()
       return stamp
     } catch (error) {
-      this.#post(append)
+      this.#addToOutbox(append)
       this.#failure = error
       health.failed('log', error)
       if (!this.#closed) this.#retry = setTimeout(() => this.refresh().catch(ignore), RETRY_MS).unref()
@@ -170,30 +181,30 @@ export class Journal implements Ledger {
     }
   }
 
-  /** `own` are the positions of this process's records, which it has applied already. */
-  #read(page: LogPage, own: { after: number; upTo: number }): Stamp {
-    const { follower } = this.#options
+  /** Applies one page of the log. `own` is the range of this process's own records, which it has already applied. */
+  #applyPage(page: LogPage, own: { after: number; upTo: number }): Stamp {
+    const { subscriber } = this.#options
     if (page.epoch !== this.#stamp?.epoch || this.#stamp.position < page.horizon) {
-      follower.startOver()
-      this.#history = page.head
+      subscriber.startOver()
+      this.#initialHead = page.head
       this.#applied = -1
       this.#mirror = new PurgeLog(MIRROR_LIMITS)
       this.#mirror.forgetUpTo(page.horizon)
     }
-    const news: Purge[] = []
+    const remote: Purge[] = []
     for (const [position, record] of page.records) {
       const purge = decodePurge(record)
       this.#mirror.append(purge, position)
-      if (position > this.#history && (position <= own.after || position > own.upTo)) news.push(purge)
+      if (position > this.#initialHead && (position <= own.after || position > own.upTo)) remote.push(purge)
     }
-    for (const purge of merged(news)) follower.learn(purge)
+    for (const purge of merged(remote)) subscriber.learn(purge)
     if (page.upTo === page.head) this.#applied = page.head
     this.#stamp = { epoch: page.epoch, position: page.upTo }
     return this.#stamp
   }
 }
 
-/** Joins neighbours that differ only in their selectors. */
+/** Merges consecutive purges that differ only in their selectors. */
 function merged(purges: Purge[]): Purge[] {
   const runs: { selectors: Selector[]; soft: boolean; at: number }[] = []
   for (const { selectors, soft, at } of purges) {

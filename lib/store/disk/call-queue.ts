@@ -1,22 +1,26 @@
+// Queues the calls to the disk process, limits how many are in flight, and matches replies to them.
 import { TransientMap } from '../../util/transient-map.js'
 import type { Call } from './protocol.js'
 
 interface Pending {
   call: Call
   bytes: number
-  /** How many seconds ago it was sent, as counted by `tick`. */
+  /** The number of seconds since the call was sent, as counted by `tick`. */
   age: number
   resolve(output: unknown): void
   reject(error: Error): void
 }
 
-/** These take their turn. Reads and purges go ahead of them, and so never wait for more than one `WINDOW`. */
+/**
+ * These calls are queued, and only one `WINDOW` of them is in flight at a time. Reads and purges skip the queue, so
+ * they never wait behind more than that.
+ */
 const ENTRY_CHANGES: ReadonlySet<Call['name']> = new Set(['put', 'prolong', 'remove'])
 const WINDOW = { calls: 500, bytes: 8 * 1024 * 1024 }
 const LIMITS = { calls: 50_000, bytes: 256 * 1024 * 1024 }
 
-/** The calls to one disk process that have not been answered. */
-export class Calls {
+/** The calls to one disk process that have not been answered yet. */
+export class CallQueue {
   readonly #send: (call: Call) => void
   readonly #waiting = new Set<Pending>()
   readonly #sent = new TransientMap<number, Pending>()
@@ -40,7 +44,7 @@ export class Calls {
     })
   }
 
-  /** The call that an answer is for, to be settled by the caller. */
+  /** Removes and returns the call with this ID. The caller must resolve or reject it. */
   take(id: number): Pick<Pending, 'resolve' | 'reject'> | undefined {
     const pending = this.#sent.get(id)
     if (pending === undefined) return undefined
@@ -54,7 +58,10 @@ export class Calls {
     return pending
   }
 
-  /** Counts a second, and gives the longest wait for an answer. A sweep may take any time, and is left out. */
+  /**
+   * Call this once a second. It returns the age in seconds of the oldest unanswered call. Sweeps are left out, because
+   * they may take any length of time.
+   */
   tick(): number {
     let longest = 0
     for (const pending of this.#sent.values()) {
