@@ -176,7 +176,8 @@ t.test('the members of the JSON that the admin API takes and gives', async (t) =
     WarmResult: 'message outcome=stored|fresh|not-stored|failed reason status url warmedAs',
     WarmReport: 'failed fresh notStored results stored',
   }
-  t.same(mapValues(components.schemas, membersOf), mapValues(pinned, words))
+  t.same(mapValues(components.schemas, membersOf), { ...mapValues(pinned, words), Reason: [], Forward: [] })
+  t.same(components.schemas.Forward.enum.toSorted(), words('bypass method uri-miss vary-miss request stale'))
 })
 
 t.test('metrics, with their types and labels', async (t) => {

@@ -1,56 +1,235 @@
-/** Every `detail` of `Cache-Status`. Metrics, logs and `explain` print the same values; docs/caching.md lists them. */
-export const REASONS = [
-  // The request kept it from the cache.
-  'rule',
-  'method',
-  'method-override',
-  'request-body',
-  'dot-segment',
-  'precondition',
-  'upgrade',
-  'cookie',
-  'authorization',
-  'client-no-store',
-  'only-if-cached',
-  'read-before-cache',
-  'rule-error',
-  'head',
-  // The response could not be stored, or not be reused without asking.
-  'status',
-  'no-store',
-  'private',
-  'set-cookie',
-  'vary-star',
-  'no-cache',
-  'no-lifetime',
-  'expired',
-  'ttl-zero',
-  'event-stream',
-  'too-large',
-  'fill-budget',
-  'undecodable',
-  'incomplete',
-  'redirect-loop',
-  'purged',
-  // A stale entry was served.
-  'stale-while-revalidate',
-  'stale-if-error',
-  'max-stale',
-  // Larder answered by itself.
-  'origin-error',
-  'origin-timeout',
-  'fragment-error',
-  'client-gone',
-  'loop',
-  'bad-request',
-  'internal-error',
-  'local',
-] as const
+// Defines every reason for a miss, and formats the `Cache-Status` header (RFC 9211) that reports it.
+// After a change to a table here, build and run scripts/generate-reason-docs.js.
 
-export type Reason = (typeof REASONS)[number]
+export interface ReasonInfo {
+  /** A few words of plain text for the dashboard. */
+  label: string
+  /** The explanation in docs/caching.md, as Markdown. */
+  meaning: string
+  /** The settings that can change the outcome, as Markdown for docs/caching.md. */
+  changedBy?: string
+  /** The next similar request will probably miss for this reason too, so `explain` trusts a recent miss. */
+  recurs?: true
+  /** The author of a rule with a `ttl` would not expect this miss and can fix it, so the server logs advice. */
+  logsAdvice?: true
+}
+
+const TABLE = {
+  // The request could not use the cache.
+  rule: { label: 'A rule bypasses the cache', meaning: 'The rule says `bypass`.' },
+  method: { label: 'Neither GET nor HEAD', meaning: 'The method is neither GET nor HEAD.' },
+  'method-override': {
+    label: 'The request overrode its method',
+    meaning: 'The request has a header such as `X-HTTP-Method-Override`.',
+  },
+  'request-body': { label: 'A GET with a body', meaning: 'The request is a GET or HEAD with a body.' },
+  'dot-segment': {
+    label: 'The path has a dot segment',
+    meaning: 'The path has a `.` or `..` segment, plain or encoded.',
+  },
+  precondition: {
+    label: 'The origin had to check its condition',
+    meaning: "The cache could not confirm the request's `If-Match` or `If-Unmodified-Since`.",
+  },
+  upgrade: { label: 'A WebSocket', meaning: 'The request opens a WebSocket.' },
+  cookie: {
+    label: 'The request had a cookie',
+    meaning: 'The request has a `bypass` cookie, or it has any cookie and the origin gave no lifetime.',
+    changedBy: '`cookies`',
+    recurs: true,
+    logsAdvice: true,
+  },
+  authorization: {
+    label: 'The request had a credential',
+    meaning:
+      "The request has `Authorization` or a similar header. The origin did not allow sharing, or it answered the request's range or condition.",
+    changedBy: '`keyHeaders`, or `public` and a lifetime from the origin',
+    recurs: true,
+    logsAdvice: true,
+  },
+  'client-no-store': {
+    label: 'The client said no-store',
+    meaning: 'The request said `no-store`.',
+    changedBy: '`clientControl`',
+  },
+  'only-if-cached': {
+    label: 'The client wanted only a stored copy',
+    meaning: 'The request wanted only a stored response, and got 504.',
+    changedBy: '`clientControl`',
+  },
+  'read-before-cache': {
+    label: 'Earlier middleware may have read a cookie',
+    meaning: 'Middleware ahead of Larder may have read what the rule strips.',
+    changedBy: '`wrap()`',
+    recurs: true,
+  },
+  'rule-error': { label: 'A function of a rule failed', meaning: 'A function in the rule threw.' },
+  head: {
+    label: 'A HEAD request came first',
+    meaning: 'A HEAD request missed, and its response has no body to store.',
+  },
+
+  // The response could not be stored, or could not be reused without revalidation.
+  status: {
+    label: 'That status is not stored',
+    meaning: 'This status is never stored, or is stored only with a stated lifetime.',
+    changedBy: '`ttl` by status',
+    recurs: true,
+  },
+  'no-store': {
+    label: 'The origin said no-store',
+    meaning: 'The origin said `no-store`.',
+    changedBy: '`ignore`',
+    recurs: true,
+    logsAdvice: true,
+  },
+  private: {
+    label: 'The origin said private',
+    meaning: 'The origin said `private`.',
+    changedBy: '`ignore`',
+    recurs: true,
+    logsAdvice: true,
+  },
+  'set-cookie': {
+    label: 'The response sets a cookie',
+    meaning: 'The response sets a cookie.',
+    changedBy: '`ignore`',
+    recurs: true,
+    logsAdvice: true,
+  },
+  'vary-star': {
+    label: 'The origin said Vary: *',
+    meaning: 'The origin said `Vary: *`.',
+    recurs: true,
+    logsAdvice: true,
+  },
+  'no-cache': {
+    label: 'The origin said no-cache',
+    meaning: 'The origin wants every use revalidated.',
+    changedBy: '`ignore`',
+    recurs: true,
+    logsAdvice: true,
+  },
+  'no-lifetime': {
+    label: 'Neither origin nor rule gave a lifetime',
+    meaning: 'Neither the origin nor a rule gave the response a lifetime.',
+    changedBy: '`ttl`, `fallbackTtl`',
+    recurs: true,
+  },
+  expired: {
+    label: 'The response was stale on arrival',
+    meaning: 'The response had a lifetime of 0, or was already stale when it arrived.',
+    changedBy: '`ttl`',
+    recurs: true,
+  },
+  'ttl-zero': {
+    label: 'The rule gives a lifetime of 0',
+    meaning: 'The rule gives this status a lifetime of 0.',
+    changedBy: '`ttl`',
+    recurs: true,
+  },
+  'event-stream': { label: 'An event stream', meaning: 'The response is a `text/event-stream`.', recurs: true },
+  'too-large': {
+    label: 'The body is too large to store',
+    meaning: 'The body is over the size limit, either as sent or once decoded.',
+    changedBy: '`maxEntrySize`',
+    recurs: true,
+    logsAdvice: true,
+  },
+  'fill-budget': {
+    label: 'Too many bodies were under way at once',
+    meaning:
+      "Bodies in transit already take as much as the cache's memory, or slow clients hold an eighth of that amount in evicted bodies. A large [assembled page](fragments.md) then gets a 503.",
+    changedBy: '`memory`',
+    logsAdvice: true,
+  },
+  undecodable: {
+    label: 'The body could not be decoded',
+    meaning: 'The body is not valid in the coding that its `Content-Encoding` names.',
+    recurs: true,
+    logsAdvice: true,
+  },
+  incomplete: { label: 'The body broke off', meaning: 'The body broke off.' },
+  'redirect-loop': {
+    label: 'The origin redirects to the same URL',
+    meaning:
+      'The origin redirected to the same URL, or to one with the same `key`. This often happens behind a TLS terminator that is not trusted.',
+    changedBy: '`trustedProxies`',
+    recurs: true,
+  },
+  purged: {
+    label: 'Purged while it was being fetched',
+    meaning: 'A purge arrived while the response was being fetched.',
+  },
+
+  // Larder served a stale entry.
+  'stale-while-revalidate': {
+    label: 'Served stale during a refresh',
+    meaning: 'Larder served a stale entry and refreshed it in the background.',
+    changedBy: '`staleWhileRevalidate`',
+  },
+  'stale-if-error': {
+    label: 'Served stale since the origin failed',
+    meaning: 'Larder served a stale entry because the origin failed.',
+    changedBy: '`staleIfError`',
+  },
+  'max-stale': {
+    label: 'The client accepted a stale copy',
+    meaning: 'Larder served a stale entry because the request allowed it.',
+    changedBy: '`clientControl`',
+  },
+
+  // Larder made the response itself.
+  'origin-error': { label: 'The origin failed', meaning: '502: the origin sent no response that could be read.' },
+  'origin-timeout': {
+    label: 'The origin took too long',
+    meaning: '504: the origin did not respond in time.',
+    changedBy: '`timeouts`',
+  },
+  'fragment-error': {
+    label: 'A fragment of the page failed',
+    meaning: '502: an [include](fragments.md#when-an-include-fails) failed. The log names it.',
+    changedBy: '`alt`, `onerror`',
+  },
+  'client-gone': {
+    label: 'The client left before the answer',
+    meaning: 'The client left before there was a response. Logs show status 499.',
+  },
+  loop: {
+    label: 'The request came back to Larder',
+    meaning: '508: the request came back to this proxy.',
+    changedBy: '`origin`',
+  },
+  'bad-request': { label: 'The request was malformed', meaning: 'Larder refused the request as malformed.' },
+  'internal-error': {
+    label: 'Larder failed: see its log',
+    meaning: '500: Larder itself failed. The log has the error.',
+  },
+  local: {
+    label: 'Larder answered by itself',
+    meaning: 'Larder answered the request itself, as it does for `OPTIONS *` and `PURGE`.',
+  },
+} satisfies Record<string, ReasonInfo>
+
+/** A `detail` of `Cache-Status`. Metrics, logs and `explain` print the same values. */
+export type Reason = keyof typeof TABLE
+
+export const REASON_INFO: Readonly<Record<Reason, ReasonInfo>> = TABLE
+
+export const REASONS = Object.keys(TABLE) as readonly Reason[]
+
+/** The dashboard's label for each `fwd`. A miss that has no `detail` is counted under its `fwd`. */
+export const FORWARD_LABELS = {
+  bypass: 'Sent past the cache',
+  method: 'Neither GET nor HEAD',
+  'uri-miss': 'Not in the cache yet',
+  'vary-miss': 'This variant was not in the cache yet',
+  request: 'The client asked for a newer copy',
+  stale: 'The entry had expired',
+}
 
 /** Why a request went on to the origin: the `fwd` of RFC 9211 §2.2. */
-export type Forward = 'bypass' | 'method' | 'uri-miss' | 'vary-miss' | 'request' | 'stale'
+export type Forward = keyof typeof FORWARD_LABELS
 
 /** What the cache did with one request. With no `forward` it was a hit. */
 export interface Outcome {

@@ -1,19 +1,20 @@
-/** Each reason for a miss in a few words. Explain has the cause and the cure for a given URL. */
+// Gives the dashboard a short label for each reason for a miss.
+// Do not edit: scripts/generate-reason-docs.js writes this file from lib/policy/reasons.ts.
 export const MEANINGS = {
+  bypass: 'Sent past the cache',
+  method: 'Neither GET nor HEAD',
   'uri-miss': 'Not in the cache yet',
   'vary-miss': 'This variant was not in the cache yet',
-  stale: 'The entry had expired',
   request: 'The client asked for a newer copy',
-  bypass: 'Sent past the cache',
+  stale: 'The entry had expired',
   rule: 'A rule bypasses the cache',
-  method: 'Neither GET nor HEAD',
   'method-override': 'The request overrode its method',
   'request-body': 'A GET with a body',
   'dot-segment': 'The path has a dot segment',
-  precondition: 'The origin had to judge its condition',
+  precondition: 'The origin had to check its condition',
   upgrade: 'A WebSocket',
-  cookie: 'The request bore a cookie',
-  authorization: 'The request bore a credential',
+  cookie: 'The request had a cookie',
+  authorization: 'The request had a credential',
   'client-no-store': 'The client said no-store',
   'only-if-cached': 'The client wanted only a stored copy',
   'read-before-cache': 'Earlier middleware may have read a cookie',

@@ -138,6 +138,7 @@ const noLifetime: Adviser = (rule, { status = 200 }) => ({
   warning: `Requests with cookies or credentials stay apart, but a page that depends on the visitor's address or on another header would be shared.`,
 })
 
+/** The type makes the compiler insist on advice for every reason in policy/reasons.ts. */
 const ADVISERS: Record<Reason, Adviser> = {
   rule: ({ name, settings }) => ({
     cause: `The rule "${name}" has "bypass"${typeof settings.bypass === 'function' ? ', and its function returned true' : ''}.`,

@@ -2,7 +2,7 @@ import { describeRule } from '../../config/describe.js'
 import { canonicalHost } from '../../http/target.js'
 import { treatCookies } from '../../policy/cookies.js'
 import type { Lookup } from '../../policy/plan.js'
-import type { Reason } from '../../policy/reasons.js'
+import { REASON_INFO, REASONS, type Reason } from '../../policy/reasons.js'
 import { freshnessOf, isServable } from '../../policy/reuse.js'
 import { VariantMatcher } from '../../policy/variant.js'
 import type { Entry } from '../../store/entry.js'
@@ -33,12 +33,7 @@ interface Inquiry {
 
 /** An older miss may be from before the origin was fixed. */
 const TELLING_SECONDS = 600
-/** Reasons that the next request would most likely meet too. */
-const LASTING: ReadonlySet<MissReason> = new Set<Reason>([
-  ...(['cookie', 'authorization', 'status', 'no-store', 'private', 'set-cookie', 'vary-star', 'no-cache'] as const),
-  ...(['no-lifetime', 'expired', 'ttl-zero', 'event-stream', 'too-large', 'undecodable', 'redirect-loop'] as const),
-  'read-before-cache',
-])
+const RECURRING: ReadonlySet<MissReason> = new Set(REASONS.filter((reason) => REASON_INFO[reason].recurs))
 const WHOSE_WORD = { rule: 'the rule', origin: 'the origin', heuristic: 'the age of its Last-Modified' }
 
 /** What a GET of this URL would meet and why, and what real requests for it have met. */
@@ -126,7 +121,7 @@ async function matchBelow({ worker, lookup }: Inquiry): Promise<Match | undefine
 function fromHistory({ lookup, misses, hypothetical }: Inquiry, match: Match | undefined): Finding | undefined {
   const telling = misses.filter(
     ({ method, secondsAgo, stored, reason }) =>
-      (method === 'GET' || method === 'HEAD') && secondsAgo <= TELLING_SECONDS && (stored || LASTING.has(reason)),
+      (method === 'GET' || method === 'HEAD') && secondsAgo <= TELLING_SECONDS && (stored || RECURRING.has(reason)),
   )
   const alike = telling.find(({ reason, cookies, credentials }) => {
     // Of many cookies only the first names are kept, and the one that mattered may not be among them.
@@ -194,7 +189,7 @@ function uncacheable({ request, rule }: Lookup, reason: Reason, response: Circum
 /** The command sends no cookies, so its own good fortune can hide that every browser misses. */
 function noteOnVisitors({ verdict }: Finding, misses: readonly RecentMiss[]): string {
   const miss = misses.find(
-    ({ reason, cookies, credentials }) => LASTING.has(reason) && cookies.length + credentials.length > 0,
+    ({ reason, cookies, credentials }) => RECURRING.has(reason) && cookies.length + credentials.length > 0,
   )
   if ((verdict !== 'hit' && verdict !== 'miss') || miss?.advice === undefined) return ''
   return ` But a real request ${miss.secondsAgo} s ago was not cached. ${miss.advice.cause}`

@@ -1,7 +1,7 @@
 import { adviceFor } from '../../admin/explain/advice.js'
 import { safeCookieNames } from '../../http/cookie.js'
 import { credentialsBorne } from '../../policy/plan.js'
-import type { Outcome, Reason } from '../../policy/reasons.js'
+import { type Outcome, REASON_INFO, type Reason } from '../../policy/reasons.js'
 import type { Request } from '../../policy/request.js'
 import type { Rule } from '../../policy/rule.js'
 import { loggablePath } from './access.js'
@@ -14,19 +14,6 @@ export interface Miss {
   status?: number
 }
 
-/** The reasons that are likely to surprise whoever wrote a `ttl`, and that a setting can cure. */
-const CURABLE: ReadonlySet<Reason> = new Set<Reason>([
-  'cookie',
-  'authorization',
-  'no-store',
-  'private',
-  'no-cache',
-  'set-cookie',
-  'vary-star',
-  'too-large',
-  'fill-budget',
-  'undecodable',
-])
 const MISSES_BEFORE_ADVICE = 5
 const MOST_COOKIES_NAMED = 10
 
@@ -48,7 +35,7 @@ export class AdviceLog {
       this.#toldOfLoop = true
       this.#advise('Visitors are being redirected in a loop.', reason, miss)
     }
-    if (rule.settings.ttl === undefined || !CURABLE.has(reason)) return
+    if (rule.settings.ttl === undefined || !REASON_INFO[reason].logsAdvice) return
     // Then the rule itself asked for that cookie to go past the cache.
     if (reason === 'cookie' && rule.cookies) return
     const counts = this.#misses.get(rule) ?? new Map<Reason, number>()
