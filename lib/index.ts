@@ -1,3 +1,4 @@
+// The package's public API: `createLarder`, `startProxy` and their types.
 import { Admin } from './admin/admin.js'
 import { type LarderConfig, resolveConfig } from './config/config.js'
 import { publicLarder } from './middleware/larder.js'
@@ -20,8 +21,8 @@ export type {
 } from './middleware/larder-types.js'
 
 /**
- * Makes a cache for use inside an app. It listens on nothing, so `listen`, `tls`, `workers`, `log` and `admin.listen`
- * play no part. Throws a `LarderError` for a bad config.
+ * Makes a cache for use inside an app. It opens no listener, so `listen`, `tls`, `workers`, `log` and `admin.listen`
+ * are ignored. Throws a `LarderError` for a bad config.
  *
  * @example
  * const larder = createLarder({ rules: [{ path: '/products/*', ttl: '5m' }] })

@@ -1,3 +1,4 @@
+// The entry point of the admin API. It handles admin requests, `PURGE`, and questions from other workers.
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { type Reply, stamp } from '../engine/reply.js'
 import type { Request } from '../policy/request.js'
@@ -13,7 +14,7 @@ import { type AskSiblings, type Question, Worker } from './worker.js'
 export type { AdminCore, Question }
 
 export interface AdminOptions extends ServerHooks {
-  /** Has every other worker call `Admin#answer`, and gives the answers that came. */
+  /** Calls `Admin#answer` in every other worker, and returns the answers that arrived. */
   askSiblings?: AskSiblings | undefined
 }
 
@@ -46,7 +47,7 @@ export class Admin {
       .catch((error: Error) => response.destroy(error))
   }
 
-  /** Answers `PURGE` on the public listener, with `Via` and `Cache-Status` in place. Never rejects. */
+  /** Handles `PURGE` on the public listener. The reply includes `Via` and `Cache-Status`. Never rejects. */
   async answerPurgeMethod(request: Request): Promise<Reply> {
     const { engine, config } = this.#core
     const { status, headers, body } = await this.#settle(async () =>

@@ -1,16 +1,17 @@
+// Defines what the admin API needs from the rest of Larder.
 import type { Config } from '../config/config.js'
 import type { Engine } from '../engine/engine.js'
 import type { Origin } from '../origin/origin.js'
 import type { Rule } from '../policy/rule.js'
 
-/** What the admin API works on. `config` is read anew for each request, so that a reload counts at once. */
+/** The admin API reads `config` again for each request, so a reload takes effect at once. */
 export interface AdminCore {
   readonly engine: Engine
   readonly config: Config
   originFor(rule: Rule): Origin
 }
 
-/** Middleware has none: there, only a visitor's request can reach the app. */
+/** Returns the rule's configured origin. Middleware has none, because only a visitor's request can reach the app. */
 export function networkOrigin(core: AdminCore, rule: Rule): Origin | undefined {
   const isConfigured = rule.scope === '' && (rule.settings.origin ?? core.config.origin) !== undefined
   return isConfigured ? core.originFor(rule) : undefined

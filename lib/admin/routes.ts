@@ -1,3 +1,4 @@
+// Lists the routes of the admin API and connects each to its implementation.
 import type { TLSSocket } from 'node:tls'
 import { readJson } from './api/body.js'
 import { json, Refusal } from './api/problem.js'
@@ -12,7 +13,7 @@ import type { Health, ReloadReport, Stats } from './types.js'
 import { readWarmRequest, warm } from './warm/warm.js'
 import type { Worker } from './worker.js'
 
-/** What only the process around the cache can do or know. */
+/** Functions that the standalone server provides. Middleware has none of them. */
 export interface ServerHooks {
   /** Rereads the config. It rejects with a `LarderError` of code `config` for a bad one. */
   reload?: (() => Promise<ReloadReport>) | undefined
@@ -24,7 +25,7 @@ export async function gatherStats(worker: Worker, { publicUrl }: ServerHooks): P
   return { ...summarise(await worker.askAll({ kind: 'metrics' })), publicUrl: publicUrl?.() }
 }
 
-/** Every route but the dashboard's files. */
+/** Creates every route except those of the dashboard's files. */
 export function createRoutes(worker: Worker, hooks: ServerHooks): Routes {
   const { core } = worker
 
@@ -69,7 +70,10 @@ export function createRoutes(worker: Worker, hooks: ServerHooks): Routes {
   ])
 }
 
-/** With no listener of Larder's own, the admin API is mounted in the app, and was reached as visitors reach that. */
+/**
+ * Returns the scheme and host that visitors use. If Larder has no listener, the admin API is mounted in the app, so the
+ * admin request itself shows them.
+ */
 function listenerOf(publicUrl: string | undefined, { socket, headers }: Incoming): Surroundings['listener'] {
   if (publicUrl === undefined)
     return { scheme: (socket as TLSSocket).encrypted ? 'https' : 'http', host: headers.host ?? 'localhost' }

@@ -1,3 +1,4 @@
+// Builds the GET requests that `/explain` and `/warm` make in place of a visitor.
 import { LarderError } from '../config/error.js'
 import { AddressList, Peer } from '../http/address.js'
 import { Fields } from '../http/fields.js'
@@ -7,11 +8,11 @@ import type { Hop } from '../policy/forwarding.js'
 import { type Gateway, isRejection, type Request, readRequest } from '../policy/request.js'
 import type { Site, Wanted } from './sites.js'
 
-/** A GET that the admin API makes as a visitor would. It is plain JSON, so that every worker can make the same one. */
+/** Describes a synthetic GET. It is plain JSON, so that every worker can build the same request from it. */
 export interface SyntheticRequest {
   site: Site
   target: string
-  /** Name, value, name, value. */
+  /** A flat list in which names and values alternate. */
   headers: string[]
 }
 
@@ -21,13 +22,13 @@ const TRUSTING_SELF = new AddressList([SELF])
 const USUAL_HEADERS = { Accept: '*/*', 'Accept-Encoding': 'gzip', 'User-Agent': 'Larder' }
 const ownHops = new WeakSet<Hop>()
 
-/** Whether the admin API made this request, or the page that includes it. */
+/** True if the admin API made this request, or made the request for the page that includes this fragment. */
 export const isSynthetic = (request: Request): boolean => ownHops.has(request.headers.hop)
 
 const usage = (message: string) => new LarderError('usage', message)
 const escaped = (text: string) => Buffer.from(text).toString('hex').toUpperCase().replace(/../g, '%$&')
 
-/** Reads a path or a full URL, and spells it as a browser would send it, since the key is the target as sent. */
+/** Parses a path or a full URL. It encodes the target as a browser would, because the key uses the target as sent. */
 export function readWanted(text: string): Wanted {
   if (text.length > LONGEST_URL) throw usage('The URL is over the limit of 64KB.')
   const url = text.trim().split('#', 1)[0] ?? ''
@@ -39,14 +40,14 @@ export function readWanted(text: string): Wanted {
   return { scheme: parts.scheme, host: new URL(site).host, target: asBrowsersSend(parts.target) }
 }
 
-/** The percent-encode sets of the URL Standard §1.3. `new URL` would also resolve dot segments, and so hide them. */
+/** Applies the percent-encode sets of the URL Standard §1.3. `new URL` is avoided because it removes dot segments. */
 function asBrowsersSend(target: string): string {
   const path = pathOf(target).replace(/[^!-~]+|["<>`{}]/g, escaped)
   const query = queryOf(target)?.replace(/[^!-~]+|["<>']/g, escaped)
   return query === undefined ? path : `${path}?${query}`
 }
 
-/** Reads `Name: value` lines. An error never repeats one, since it may hold a secret. */
+/** Parses `Name: value` lines. An error message never quotes a line, because it may hold a secret. */
 export function readHeaderLines(lines: readonly string[]): Fields {
   return new Fields(
     lines.flatMap((line, at) => {
@@ -60,7 +61,7 @@ export function readHeaderLines(lines: readonly string[]): Fields {
   )
 }
 
-/** The request, read as the listener reads a visitor's, so that both get the same key. */
+/** Builds the request with the code that reads a visitor's request, so that both get the same key. */
 export function requestFor({ site, target, headers }: SyntheticRequest, gateway: Gateway): Request {
   const given = new Fields(headers)
   const route = site.relayedWith.length > 0 ? [...site.relayedWith, 'X-Forwarded-Host', site.host] : ['Host', site.host]

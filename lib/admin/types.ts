@@ -1,19 +1,20 @@
-// The JSON of every admin route. docs/openapi.json describes the same shapes. Durations are seconds, and sizes bytes.
+// The JSON types of every admin route, which docs/openapi.json also describes. Durations are seconds, and sizes are
+// bytes.
 import type { Forward, Reason } from '../policy/reasons.js'
 
 export type { PurgeRequest } from '../policy/purge-request.js'
 export type { Reason } from '../policy/reasons.js'
 
-/** The `detail` of a miss's `Cache-Status`, or its `fwd` where it has none. */
+/** The `detail` of a miss's `Cache-Status`, or its `fwd` if there is no `detail`. */
 export type MissReason = Reason | Forward
 
-/** Every error (RFC 9457). */
+/** The body of every error response (RFC 9457). */
 export interface Problem {
   title: string
   status: number
-  /** What went wrong, fit to show to a person. */
+  /** What went wrong, in words that can be shown to a user. */
   detail: string
-  /** Of a purge that is not final: the entries that it did remove, and who could not be told. */
+  /** Set for an incomplete purge: how many entries it removed, and which tiers or workers it failed to reach. */
   purged?: number
   failures?: string[]
 }
@@ -37,15 +38,15 @@ export interface ReloadReport {
 /** Counts since the start. */
 export interface Traffic {
   requests: number
-  /** Answers from the cache that waited for no origin. */
+  /** Responses from the cache that did not wait for the origin. */
   hits: number
-  /** Every other answer. */
+  /** All other responses. */
   misses: number
   /** From 0 to 1; 0 before the first request. */
   hitRatio: number
-  /** Of the hits and misses, those answered with a stale entry. */
+  /** Hits and misses that were served a stale entry. */
   stale: number
-  /** Of the misses, those that shared another request's fetch. */
+  /** Misses that shared another request's fetch. */
   collapsed: number
   /** Bytes of body that the origin did not have to send. */
   bytesSaved: number
@@ -53,7 +54,7 @@ export interface Traffic {
   originResponses: number
   /** Origin requests that got no response. */
   originErrors: number
-  /** The wait for the headers of all `originResponses` together. */
+  /** The total time spent waiting for the headers of the `originResponses`. */
   originSeconds: number
 }
 
@@ -63,12 +64,12 @@ export interface RuleStats extends Traffic {
   cache: string
 }
 
-/** A figure that a tier cannot know is left out. */
+/** A member is absent if the tier cannot measure it. */
 export interface TierStats {
   /** `memory`, `disk`, `redis` or `keyv`. */
   name: string
   hits: number
-  /** False while it is failing, and requests go on without it. */
+  /** False while the tier is failing. Requests then continue without it. */
   available: boolean
   entries?: number
   bytes?: number
@@ -80,40 +81,40 @@ export interface TierStats {
 
 export interface CacheStats extends Traffic {
   name: string
-  /** Memory first. */
+  /** The memory tier comes first. */
   tiers: TierStats[]
 }
 
 export interface LatencyBucket {
-  /** `null` for the last, which holds all that is slower. */
+  /** The upper bound. It is `null` for the last bucket, which holds all slower responses. */
   upToSeconds: number | null
-  /** Of this bucket alone. */
+  /** The count of this bucket alone. It is not cumulative. */
   count: number
 }
 
 /** `GET /stats`, summed over workers. */
 export interface Stats extends Traffic {
-  /** These three are of memory, in all caches. */
+  /** `entries`, `bytes` and `evictions` cover the memory tier of all caches. */
   entries: number
   bytes: number
   evictions: number
   uptime: number
   /** Where the proxy listens. Absent in middleware. */
   publicUrl?: string
-  /** How many workers the figures come from. */
+  /** How many workers contributed to these statistics. */
   workers: number
   originLatency: LatencyBucket[]
-  /** Those that have had a request, the busiest first. */
+  /** The rules that have had a request, the busiest first. */
   rules: RuleStats[]
   caches: CacheStats[]
 }
 
 /** One stored response. It never shows the value of a request header or a cookie. */
 export interface EntrySummary {
-  /** Fit to pass to `/purge` and `/explain`. */
+  /** This URL can be passed to `/purge` and `/explain`. */
   url: string
   cache: string
-  /** The process that holds it. Each worker has its own memory, so several may list the same URL. */
+  /** The id of the process that holds the entry. Each worker has its own memory, so several may list the same URL. */
   worker: number
   status: number
   contentType?: string
@@ -121,20 +122,20 @@ export interface EntrySummary {
   age: number
   /** Freshness left; negative once stale. */
   ttl: number
-  /** The memory that it takes. */
+  /** The memory that the entry takes. */
   bytes: number
   hits: number
   tags: string[]
-  /** Names of the request headers that the origin's `Vary` chooses it by. */
+  /** The request headers that the origin named in `Vary`. */
   vary: string[]
-  /** The forms that are held: `identity`, `gzip`, `br`. */
+  /** The stored content codings: `identity`, `gzip`, `br`. */
   encodings: string[]
 }
 
 /** `GET /entries?prefix=&tag=&limit=&cursor=` */
 export interface EntryPage {
   entries: EntrySummary[]
-  /** Pass it, with the same `prefix` and `tag`, for the next page. `null` on the last. */
+  /** Pass this with the same `prefix` and `tag` to get the next page. It is `null` on the last page. */
   cursor: string | null
 }
 
@@ -143,9 +144,9 @@ export interface Advice {
   reason: Reason
   /** What happened. */
   cause: string
-  /** What would change it, or that nothing should. */
+  /** What would change the outcome, or a statement that no change is needed. */
   remedy: string
-  /** The setting that `remedy` speaks of, as it is written in the config, such as `"cookies": "strip"`. */
+  /** The setting that `remedy` refers to, as it is written in the config, such as `"cookies": "strip"`. */
   setting?: string
   /** Present where that setting could share personal data. */
   warning?: string
@@ -160,9 +161,9 @@ export interface RecentMiss {
   cacheStatus: string
   stored: boolean
   count: number
-  /** Since the last of them. */
+  /** The time since the latest of these requests. */
   secondsAgo: number
-  /** Names only: of the cookies that it bore, and of the headers that count as `Authorization`. */
+  /** The names, never the values, of the request's cookies and of its headers that count as `Authorization`. */
   cookies: string[]
   credentials: string[]
   /** Absent where the response was stored and can be reused. */
@@ -171,41 +172,42 @@ export interface RecentMiss {
 
 /** What the origin answered when `/explain` asked it. */
 export interface Probe {
-  /** Absent if it gave no answer. */
+  /** Absent if the origin did not respond. */
   status?: number
-  /** Those that decide caching, by lower-case name. `set-cookie` shows only the names of cookies. */
+  /** The headers that affect caching, by lower-case name. `set-cookie` shows only the names of cookies. */
   headers: Record<string, string>
-  /** Whether a real request would have stored it for reuse, and then for how long and on whose word. */
+  /** True if a real request would have stored the response for reuse. `ttl` and `ttlSource` then give the lifetime. */
   cacheable: boolean
   ttl?: number
   ttlSource?: 'rule' | 'origin' | 'heuristic'
-  /** Why it gave no answer. */
+  /** Why the origin did not respond. */
   error?: string
 }
 
 /** `GET /explain?url=&header=Name: value` */
 export interface Explanation {
-  /** In full, with the scheme and host that were assumed for a bare path. */
+  /** The full URL, including the scheme and host that were assumed for a bare path. */
   url: string
   /**
-   * What a GET with these headers would meet now. `hit`: a stored response. `miss`: the origin's, which would be stored.
-   * `uncacheable`: the origin's, which would not. `bypass`: it would not look in the cache. `unknown`: nothing tells.
+   * What would happen to a GET with these headers now. `hit`: it gets a stored response. `miss`: it gets the origin's
+   * response, which is stored. `uncacheable`: it gets the origin's response, which is not stored. `bypass`: it does not
+   * look in the cache. `unknown`: there is not enough evidence.
    */
   verdict: 'hit' | 'miss' | 'uncacheable' | 'bypass' | 'unknown'
   /** The verdict in a sentence or two. */
   summary: string
-  /** Why this request is not cached, if so. Browsers may fare differently: see `recentMisses`. */
+  /** Why this request is not cached, if it is not. Browsers may get another result: see `recentMisses`. */
   advice?: Advice
   rule: {
     name: string
-    /** Its place in `rules`, from 0; `null` for `defaults`, and for a rule given to `middleware()`. */
+    /** The rule's index in `rules`. It is `null` for `defaults`, and for a rule given to `middleware()`. */
     index: number | null
-    /** As a config would have them, with its template and `defaults` merged in. */
+    /** The rule's settings in config file form, with its template and `defaults` merged in. */
     settings: Record<string, unknown>
   }
   /** The key, with names in place of the values of cookies and headers. Absent for a bypass. */
   key?: string
-  /** What memory holds for the URL. `matches` marks those that suit this request. */
+  /** The entries in memory for the URL. `matches` marks those that match this request. */
   entries: (EntrySummary & { matches: boolean })[]
   /** The latest first. */
   recentMisses: RecentMiss[]
@@ -219,15 +221,15 @@ export interface WarmRequest {
 }
 
 export interface WarmResult {
-  /** As it was given. */
+  /** The URL as the caller gave it. */
   url: string
-  /** `fresh`: it was in the cache already. `failed`: it is no URL, or the origin gave no answer or a 5xx. */
+  /** `fresh` means that the URL was already cached. `failed` means an invalid URL, no response or a 5xx. */
   outcome: 'stored' | 'fresh' | 'not-stored' | 'failed'
   /** The full URL that visitors ask for to get this entry. */
   warmedAs?: string
   status?: number
   reason?: Reason
-  /** Why it was not stored, or why some visitors will miss all the same. */
+  /** Why the response was not stored, or why some visitors will still miss. */
   message?: string
 }
 

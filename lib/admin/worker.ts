@@ -1,3 +1,4 @@
+// Lets the admin API gather data from every worker, and answers the questions of other workers.
 import { randomUUID } from 'node:crypto'
 import { Cancellation } from '../util/cancellation.js'
 import type { AdminCore } from './core.js'
@@ -9,7 +10,7 @@ import { type Snapshot, takeSnapshot } from './stats/stats.js'
 import type { SyntheticRequest } from './synthetic-request.js'
 import { type Warmed, warmOne } from './warm/warm-one.js'
 
-/** What one worker asks of another. It and its answer are plain JSON. */
+/** A question from one worker to another. Questions and answers are plain JSON. */
 export type Question =
   | { kind: 'metrics' }
   | { kind: 'sites' }
@@ -27,7 +28,7 @@ interface Answers {
 
 export type AskSiblings = (question: Question) => Promise<unknown[]>
 
-/** This worker's knowledge, and the way to that of the others. */
+/** Answers questions about this worker, and sends questions to the other workers. */
 export class Worker {
   readonly core: AdminCore
   readonly history: MissHistory
@@ -58,13 +59,13 @@ export class Worker {
     }
   }
 
-  /** The answers of those siblings that gave one. */
+  /** Asks the other workers. A worker that does not answer is left out of the result. */
   async askOthers<Asked extends Question>(question: Asked): Promise<Answers[Asked['kind']][]> {
     const answers = (await this.#askSiblings?.(question)) ?? []
     return answers.filter((answer) => answer !== undefined && answer !== null) as Answers[Asked['kind']][]
   }
 
-  /** The answers of all workers, this one's first. */
+  /** Asks every worker. This worker's answer comes first. */
   async askAll<Asked extends Question>(question: Asked): Promise<Answers[Asked['kind']][]> {
     const [own, others] = await Promise.all([this.answer(question), this.askOthers(question)])
     return [own, ...others] as Answers[Asked['kind']][]

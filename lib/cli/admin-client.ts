@@ -1,3 +1,4 @@
+// Finds and calls the admin API for the `purge`, `explain`, `stats` and `warm` commands.
 import type { Problem, Stats } from '../admin/types.js'
 import { type ListenAddress, parseListenAddress } from '../config/endpoints.js'
 import { LarderError } from '../config/error.js'
@@ -23,7 +24,7 @@ export class AdminClient {
     this.#token = token
   }
 
-  /** `--admin` goes with `LARDER_ADMIN_TOKEN`, and the config supplies whatever those leave open. */
+  /** Takes the address from `--admin` and the token from `LARDER_ADMIN_TOKEN`. The config supplies what is missing. */
   static async find(options: ClientOptions): Promise<AdminClient> {
     const url = options.admin === undefined ? undefined : readAdminFlag(options.admin)
     const token = process.env.LARDER_ADMIN_TOKEN?.trim()
@@ -36,7 +37,9 @@ export class AdminClient {
     return new AdminClient(urlOf(admin.listen), admin.token)
   }
 
-  /** A GET, or with a body a POST. `field` is one that the answer must have, which tells Larder from other servers. */
+  /**
+   * Sends a GET, or a POST if there is a body. The response must have `field`, which shows that it came from Larder.
+   */
   async call<Result>(path: string, field: keyof Result & string, body?: object): Promise<Result> {
     const { status, bytes } = await send(this.#url + path, {
       method: body ? 'POST' : 'GET',
@@ -65,7 +68,7 @@ export class AdminClient {
     )
   }
 
-  /** Where this Larder serves visitors, as seen from here. Middleware has no listener of its own. */
+  /** Returns the URL of the public listener as this machine can reach it. Middleware has no listener, and so no URL. */
   async findPublicUrl(): Promise<string | undefined> {
     const { publicUrl } = await this.call<Stats>('/stats', 'hitRatio')
     if (publicUrl === undefined) return undefined
@@ -77,7 +80,7 @@ export class AdminClient {
   }
 }
 
-/** A whole URL reaches an admin API that is behind TLS, or mounted under a path of an application. */
+/** `--admin` may be a full URL, to reach an admin API that is behind TLS or mounted under a path of an app. */
 function readAdminFlag(text: string): string {
   if (/^https?:\/\//i.test(text) && URL.canParse(text)) {
     const { origin, pathname } = new URL(text)

@@ -1,3 +1,4 @@
+// Implements `larder check`, which validates the config and the files that it names.
 import { X509Certificate } from 'node:crypto'
 import { readFileSync } from 'node:fs'
 import type { Config } from '../config/config.js'
@@ -44,7 +45,7 @@ function findUnreadableFiles({ tls, origin, defaults, rules }: Config): string[]
       const pem = readFileSync(path)
       return key === 'tls.key' || isCertificate(pem) ? [] : `${key}: ${path} holds no PEM certificate`
     } catch (error) {
-      // The key itself is sometimes pasted in place of the name of its file.
+      // People sometimes paste the PEM text in place of its file name. It may be a private key, so it is not printed.
       if (path.includes('-----BEGIN')) return `${key}: expected the name of a PEM file, not its contents`
       return `${key}: cannot read ${path}: ${describeReadError(error)}`
     }

@@ -1,3 +1,4 @@
+// Implements `larder explain`, which prints why a URL is or is not cached.
 import type { Advice, Explanation, Probe, RecentMiss } from '../admin/types.js'
 import { LarderError } from '../config/error.js'
 import { AdminClient, type ClientOptions } from './admin-client.js'
@@ -53,7 +54,10 @@ function heading(text: string): void {
   print(styled('bold', text))
 }
 
-/** A bare path brings up every host, and a visit to localhost fills another entry than one to 127.0.0.1. */
+/**
+ * Names the URL if it differs from the explained one. A bare path lists the entries of every host, and localhost and
+ * 127.0.0.1 have separate entries.
+ */
 function printOtherUrl(url: string, explained: string): void {
   if (url !== explained) printField('', `for ${url}`)
 }

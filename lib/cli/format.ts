@@ -1,3 +1,5 @@
+// Formats numbers, sizes and durations for the terminal.
+
 const SIZE_UNITS = ['B', 'KB', 'MB', 'GB', 'TB']
 const TIME_UNITS = [
   ['d', 86_400],
@@ -13,13 +15,13 @@ export const formatPercent = (ratio: number): string => `${(Math.floor(ratio * 1
 export const counted = (count: number, one: string, many = `${one}s`): string =>
   `${formatNumber(count)} ${count === 1 ? one : many}`
 
-/** As the config spells a size. */
+/** Formats a size as it would be written in the config. */
 export function formatSize(bytes: number): string {
   const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), SIZE_UNITS.length - 1)
   return `${Number((bytes / 1024 ** power).toFixed(1))}${SIZE_UNITS[power]}`
 }
 
-/** As the config spells a duration, to its two largest units. */
+/** Formats a duration as it would be written in the config, using its two largest units. */
 export function formatSeconds(seconds: number): string {
   if (seconds > 0 && seconds < 10 && !Number.isInteger(seconds)) return `${Math.ceil(seconds * 1000)}ms`
   if (seconds >= 2 ** 30) return 'forever'

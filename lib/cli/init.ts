@@ -1,3 +1,4 @@
+// Implements `larder init`, which writes a starter config file.
 import { existsSync, writeFileSync } from 'node:fs'
 import { LarderError } from '../config/error.js'
 import { DEFAULT_CONFIG_FILE } from '../config/load.js'
@@ -11,7 +12,7 @@ const SETTINGS = `  // The address of your server.
   // Where visitors connect. A bare port, such as 8080, is open to other machines.
   "listen": "127.0.0.1:8080",
 
-  // Purging, figures and the dashboard. Any address but loopback needs a "token".
+  // Purging, statistics and the dashboard. Any address but loopback needs a "token".
   "admin": { "listen": "127.0.0.1:8081" },
 
   "caches": { "default": { "memory": "256MB" } },

@@ -1,3 +1,4 @@
+// Parses the command line, runs the chosen command, and turns errors into exit codes.
 import { readFileSync } from 'node:fs'
 import { Command, CommanderError, InvalidArgumentError } from 'commander'
 import { LarderError } from '../config/error.js'
@@ -25,7 +26,7 @@ Examples:
 
 /** Runs the command line, and resolves with its exit code. */
 export async function main(args: string[]): Promise<number> {
-  // A reader that has seen enough, as `head` has, is no failure.
+  // EPIPE is not a failure. It means that a reader such as `head` has stopped reading.
   process.stdout.on('error', (error: NodeJS.ErrnoException) => {
     if (error.code !== 'EPIPE') process.exitCode = report(error)
   })
@@ -112,7 +113,9 @@ const asClient = (command: Command) =>
     .option('--admin <address>', 'the address or URL of the admin API (default: as in the config)', single)
     .option('--json', 'print JSON')
 
-/** Commander would keep the last of two values, and so leave half of a purge undone. */
+/**
+ * Refuses a repeated option. Commander would silently keep the last value, which would leave half of a purge undone.
+ */
 function single(value: string, earlier: string | undefined): string {
   if (earlier !== undefined) throw new InvalidArgumentError('The option may be given only once.')
   return value
@@ -120,7 +123,7 @@ function single(value: string, earlier: string | undefined): string {
 
 const several = (value: string, earlier: string[] = []) => [...earlier, value]
 
-/** `start` is implied by flags alone. A word must name a command, so that a slip of the hand starts no server. */
+/** Inserts `start` if there are only flags. A first word must be a known command, so that a typo starts no server. */
 function withCommand(args: string[], program: Command): string[] {
   const names = program.commands.map((command) => command.name())
   const [first = '-', second] = args

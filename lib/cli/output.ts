@@ -1,4 +1,4 @@
-// All that the commands print passes through here, so that no text from a server or a file can drive the terminal.
+// Prints all command output. It escapes control characters, so text from a server or file cannot control the terminal.
 import { styleText } from 'node:util'
 
 export type Style = 'bold' | 'dim' | 'green' | 'yellow' | 'red' | 'cyan'
@@ -33,7 +33,9 @@ export function complain(kind: 'error' | 'warning', message: string): void {
   for (const line of message.split('\n')) process.stderr.write(`${label} ${plain(line)}\n`)
 }
 
-/** Columns under their headings. The first `textColumns` line up on the left, and the rest, as figures, on the right. */
+/**
+ * Prints a table. The first `textColumns` columns are aligned left, and the rest hold numbers and are aligned right.
+ */
 export function printTable(headings: string[], rows: Text[][], textColumns = 1): void {
   const table = [headings.map((heading) => styled('bold', heading)), ...rows]
   const widths = headings.map((_, at) => table.reduce((most, row) => Math.max(most, plain(row[at] ?? '').length), 0))
@@ -46,7 +48,7 @@ export function printTable(headings: string[], rows: Text[][], textColumns = 1):
   }
 }
 
-/** A label, and beside it text that wraps to the terminal. Nothing is printed for no text. */
+/** Prints a label with text beside it, wrapped to the width of the terminal. It prints nothing if the text is empty. */
 export function printField(label: string, text: Text | undefined): void {
   if (text === undefined || text === '') return
   const margin = `  ${label}`.padEnd(12)

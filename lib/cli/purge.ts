@@ -1,3 +1,4 @@
+// Implements `larder purge`.
 import type { PurgeReport, PurgeRequest } from '../admin/types.js'
 import { LarderError } from '../config/error.js'
 import { AdminClient, type ClientOptions } from './admin-client.js'

@@ -1,3 +1,4 @@
+// Implements `larder start`, which loads the config and runs the proxy.
 import { type ConfigFlags, loadConfig } from '../config/load.js'
 import { runServer } from '../server/run.js'
 import { warnOf } from './output.js'

@@ -1,3 +1,4 @@
+// Implements `larder stats`, which prints traffic, the reasons for misses and the use of each tier.
 import type { Stats, TierStats } from '../admin/types.js'
 import { AdminClient, type ClientOptions } from './admin-client.js'
 import { counted, formatNumber, formatPercent, formatSeconds, formatSize } from './format.js'

@@ -1,18 +1,19 @@
+// A small HTTP client for the commands, with a deadline and a limit on the size of the response.
 import type { IncomingMessage } from 'node:http'
 import type { RequestOptions } from 'node:https'
 import { LarderError } from '../config/error.js'
 
-/** Several times an origin's usual deadline, since an answer may have to wait for the origin. */
+/** This is several times the default origin timeout, because an admin call may have to wait for the origin. */
 const MINUTES_TO_ANSWER = 5
 
 export interface HttpResponse {
   status: number
   location: string | undefined
-  /** Undefined if there were too many. */
+  /** The body, or undefined if it was over the limit. */
   bytes: Buffer | undefined
 }
 
-/** One request, on a connection of its own. `refusedHint` follows the news that nothing is listening. */
+/** Sends one request on a new connection. `refusedHint` is added to the error message if the connection is refused. */
 export async function send(
   url: string,
   {
@@ -42,7 +43,7 @@ export async function send(
   }
 }
 
-/** All the bytes of a stream, or undefined as soon as there are more than `limit`, which also ends the stream. */
+/** Reads a whole stream. Once it exceeds `limit` bytes, this destroys the stream and returns undefined. */
 export async function readAtMost(stream: AsyncIterable<Uint8Array>, limit: number): Promise<Buffer | undefined> {
   const chunks: Uint8Array[] = []
   let length = 0

@@ -1,3 +1,4 @@
+// Implements `larder warm`, which sends the URLs of a list or a sitemap to the admin API in batches.
 import type { WarmReport, WarmResult } from '../admin/types.js'
 import { LarderError } from '../config/error.js'
 import { AdminClient, type ClientOptions } from './admin-client.js'
@@ -6,7 +7,7 @@ import { print, printField, printJson, styled, warnOf } from './output.js'
 import { collectUrls } from './warm/collect.js'
 import { Progress } from './warm/progress.js'
 
-/** Small, so that the bar moves, an interrupt takes effect soon, and the longest URLs fit in one admin request. */
+/** A small batch keeps the progress bar moving, lets an interrupt act soon, and fits the admin API's body limit. */
 const URLS_IN_A_CALL = 16
 const EXAMPLES_SHOWN = 3
 const GROUPS_SHOWN = 20
@@ -26,7 +27,7 @@ export async function warm(source: string, options: ClientOptions): Promise<void
   try {
     await warmAll(urls, admin, report, progress)
   } finally {
-    // What was done before a failure is still worth knowing.
+    // Report the finished URLs even if a later batch failed.
     progress.clear()
     if (options.json) printJson({ ...report, warnings: [...skipped, ...unread] })
     else if (report.results.length > 0) printSummary(report, (performance.now() - start) / 1000)
@@ -66,7 +67,7 @@ function printSummary({ stored, fresh, notStored, failed, results }: WarmReport,
   print(styled('dim', '`larder explain URL` names the setting that would change this, and --json lists every URL.'))
 }
 
-/** The URLs that there is something to say about, the largest group first. */
+/** Groups the results that need the user's attention by their cause, the largest group first. */
 function groupByCause(results: WarmResult[]): [string, { message: string | undefined; urls: string[] }][] {
   const groups = new Map<string, { message: string | undefined; urls: string[] }>()
   for (const { url, outcome, reason, status = 200, message } of results) {

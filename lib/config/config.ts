@@ -1,3 +1,4 @@
+// Validates a config, fills in its defaults, and merges each rule with its template.
 import { resolve } from 'node:path'
 import type * as z from 'zod'
 import { checkAdmin, checkDisks, checkName, checkTags } from './cross-checks.js'
@@ -35,12 +36,12 @@ export type Config = Omit<z.output<typeof configSchema>, '$schema' | 'caches' | 
 }
 
 export interface ResolveOptions {
-  /** Where relative paths start. The working directory by default. */
+  /** The directory that relative paths are resolved against. The default is the working directory. */
   baseDir?: string
   source?: ConfigSource
-  /** The admin address is one to call, not one to listen on, so any address will do. */
+  /** True if this process will not listen on the admin address, so the checks for a safe address are skipped. */
   remoteAdmin?: boolean
-  /** Hears of what is probably a mistake, but may be meant. */
+  /** Called for each setting that is allowed but is probably a mistake. */
   onWarning?: (warning: Problem) => void
 }
 
@@ -71,14 +72,14 @@ export function resolveConfig(input: unknown, options: ResolveOptions = {}): Con
   const warnings = checkSizes(caches, config.workers)
   for (const { origin, at } of origins) {
     for (const problem of checkAuthorities(origin, at)) {
-      // One file may serve for https in production and for http elsewhere.
+      // If the URL comes from a flag or a variable, it may be https in production and http here, so only warn.
       if (['url', 'urls'].some((key) => source.varies?.([...at, key]))) warnings.push(problem)
       else problems.push(problem)
     }
   }
   config.rules = written.rules.map((own, index) => {
     const rule = mergeRule(own, config, ['rules', index], problems)
-    // Not an error: adding "bypass" to a rule is how its caching is turned off in a hurry.
+    // This is only a warning, because adding "bypass" is the quick way to turn off a rule's caching.
     warnings.push(...checkBypass(own, rule, ['rules', index]))
     return rule
   })
@@ -119,12 +120,12 @@ function mergeRule(written: z.output<typeof ruleSchema>, config: Config, at: Key
   return rule
 }
 
-/** A key that code sets to `undefined` says nothing, so it must not hide the setting beneath it. */
+/** Drops keys that are set to `undefined`, so that they do not override an inherited setting. */
 function stated<Settings extends RuleSettings>(settings: Settings): Settings {
   return Object.fromEntries(Object.entries(settings).filter(([, value]) => value !== undefined)) as Settings
 }
 
-/** Each place where an origin may be written. */
+/** Lists every place in the config that can hold an origin, with its key path. */
 function originsOf({ origin, defaults, templates, rules }: z.output<typeof configSchema>) {
   return [
     { origin, at: ['origin'] },

@@ -1,3 +1,4 @@
+// Checks that involve several settings at once, which the schema cannot express.
 import { isLoopback } from '../http/address.js'
 import { Pattern } from '../http/pattern.js'
 import { onceEach } from '../util/once-each.js'
@@ -13,7 +14,7 @@ const placeholdersIn = onceEach(
   (tags: string[]) => new Set(tags.flatMap((tag) => [...tag.matchAll(PLACEHOLDER)].map(([, name = '']) => name))),
 )
 
-/** A `use` or `cache` that names nothing. */
+/** Reports a `use` or `cache` that refers to an unknown template or cache. */
 export function checkName(name: string | undefined, known: object, kind: string, path: KeyPath): Problem[] {
   if (name === undefined || Object.hasOwn(known, name)) return []
   return [{ path, message: `unknown ${kind}`, quote: true, hint: () => suggest(name, Object.keys(known)) }]

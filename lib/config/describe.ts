@@ -1,10 +1,10 @@
-// Resolved settings, written out as a config file would have them. So there is no second format to keep, and what is
-// copied from the output into a config means the same there.
+// Writes resolved settings in the format of a config file. There is then no second format to maintain, and output that
+// is pasted into a config means the same there.
 import type { CacheConfig, Config, ListenAddress, OriginConfig, RuleConfig } from './config.js'
 
 const MASK = '***'
 
-/** The whole config, with templates merged into the rules and secrets masked. */
+/** Describes the whole config, with templates merged into the rules and secrets masked. */
 export function describeConfig({ templates: _, ...config }: Config): Record<string, unknown> {
   const { listen, origin, admin, caches, defaults, rules } = config
   return asJson({
@@ -58,7 +58,7 @@ function describeAddress({ host = '', port }: ListenAddress): string {
   return `${host.includes(':') ? `[${host}]` : host}:${port}`
 }
 
-/** A user name that stands alone is masked too: redis-cli reads it as the password. */
+/** Masks the password. A user name with no password is masked too, because redis-cli reads it as the password. */
 function maskUrl(text: string): string {
   const url = new URL(text)
   if (url.password) url.password = MASK

@@ -1,3 +1,4 @@
+// Parses the JSON of a config file, and records the line of each key for error messages.
 import { type ParseErrorCode, printParseErrorCode, visit } from 'jsonc-parser'
 import { LarderError } from './error.js'
 import { formatPath, type KeyPath, valueAt } from './problems.js'
@@ -6,7 +7,7 @@ import { MAX_RULES, TOO_MANY_RULES } from './schema.js'
 /** A config file that has been parsed, but not yet checked. */
 export interface ConfigDocument {
   value: unknown
-  /** The line of that key, or of the nearest thing around it that the file has. */
+  /** Returns the line of the key. If the file lacks that key, it returns the line of the nearest parent. */
   lineOf(path: KeyPath): number
 }
 
@@ -15,11 +16,13 @@ interface Container {
   value: Record<string, unknown> | unknown[]
   key: string | number
   startLine: number
-  /** The line of each key, and of each item past `startLine`. Made when needed: a file may hold a million lists. */
+  /**
+   * The line of each key, and of each item below `startLine`. It is created lazily, as a file may hold a million lists.
+   */
   lines?: Record<PropertyKey, number>
 }
 
-/** Far deeper than any setting. The parser recurses, so without a bound a file could overflow the stack. */
+/** No real setting is nearly this deep. The parser is recursive, so without a limit a file could overflow the stack. */
 const MAX_DEPTH = 32
 
 const SYNTAX_ERRORS: Partial<Record<ReturnType<typeof printParseErrorCode>, string>> = {
@@ -62,7 +65,7 @@ export function parseDocument(text: string, name: string): ConfigDocument {
     if (Array.isArray(parent.value)) {
       parent.key = parent.value.push(value) - 1
       if (line > parent.startLine) noteLine(parent, line)
-      // Counted as they are read: 4MB can hold a million rules, and far more memory than that once they are built.
+      // Count rules while parsing. A 4MB file can hold a million, which would take far more memory once built.
       if (parent.key === MAX_RULES && parent === open[2] && open[1]?.key === 'rules') fail(line, TOO_MANY_RULES)
     } else parent.value[parent.key] = value
     if (typeof value === 'string' && value.includes('\ufffd')) fail(line, 'cannot be read: save the file as UTF-8')

@@ -1,3 +1,4 @@
+// Parses the listen addresses, origin URLs and Redis URLs of a config.
 import { isIPv4, isIPv6 } from 'node:net'
 import { LarderError } from './error.js'
 
@@ -25,7 +26,7 @@ export function parseListenAddress(value: string | number): ListenAddress {
   return { host: ipv6 ?? name, port: Number(port) }
 }
 
-/** Scheme, host, port and any path prefix, with no slash at the end. */
+/** Returns the scheme, host, port and any path prefix, with no trailing slash. */
 export function parseOriginUrl(value: string): string {
   const text = value.trim()
   if (/^unix:/i.test(text)) throw invalid('for a Unix socket, write the origin as { "socketPath": "/run/app.sock" }')
@@ -38,7 +39,7 @@ export function parseOriginUrl(value: string): string {
   return url.origin + url.pathname.replace(/(?<!\/)\/+$/, '')
 }
 
-/** The URL with its scheme, which is `redis://` if it had none. */
+/** Returns the full URL. The scheme defaults to `redis://`. */
 export function parseRedisUrl(value: string): string {
   const url = parseUrl(value.trim(), 'redis')
   const known = url?.protocol === 'redis:' || url?.protocol === 'rediss:'

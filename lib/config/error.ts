@@ -1,4 +1,6 @@
-/** Every error that Larder raises on purpose. Its message is fit to show to a person, and `code` says what kind it is. */
+// Defines `LarderError`, the public error class.
+
+/** Larder throws this for every expected failure. The message can be shown to a user, and `code` gives the kind. */
 export class LarderError extends Error {
   override readonly name = 'LarderError'
   readonly code: 'config' | 'usage' | 'runtime' | 'purge-incomplete'

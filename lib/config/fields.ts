@@ -1,3 +1,4 @@
+// The zod building blocks of the config schema: durations, sizes, lists, sections and so on.
 import * as z from 'zod'
 import { parseCidr } from '../http/address.js'
 import { AN_ADDRESS, parseListenAddress } from './endpoints.js'
@@ -5,13 +6,13 @@ import { LarderError } from './error.js'
 import { MOST_SHOWN } from './problems.js'
 import { A_DURATION, A_SIZE, parseDuration, parseSize } from './units.js'
 
-/** Node.js fires a longer timer at once. */
+/** The longest delay that `setTimeout` supports, in milliseconds. Node.js fires a longer timer at once. */
 const LONGEST_TIMER = 2 ** 31 - 1
 const LONG_COLLECTION = 50
 
 export const expected = (what: string) => ({ error: `expected ${what}` })
 
-/** Makes a zod transform of a parser that throws. */
+/** Wraps a parser that throws as a zod transform. */
 export function parsedBy<Input, Output>(parse: (value: Input) => Output) {
   return (value: Input, context: z.RefinementCtx): Output => {
     try {
@@ -24,7 +25,10 @@ export function parsedBy<Input, Output>(parse: (value: Input) => Output) {
   }
 }
 
-/** An object with no other keys. Zod's report of a stray key lacks the valid ones, so its message carries them. */
+/**
+ * An object that allows no unknown keys. Zod does not list the valid keys when it reports an unknown one, so the error
+ * message carries them to `toProblems`.
+ */
 export function section<Shape extends z.ZodRawShape>(shape: Shape) {
   return z.strictObject(shape, {
     error: ({ code }) => (code === 'unrecognized_keys' ? Object.keys(shape).join(' ') : 'expected an object, in { }'),
@@ -32,8 +36,8 @@ export function section<Shape extends z.ZodRawShape>(shape: Shape) {
 }
 
 /**
- * Zod reports every wrong entry, which for a million of them takes a gigabyte. So a long collection is cut off once it
- * has shown more mistakes than a message lists. One with fewer is never changed.
+ * Zod reports every invalid entry, which takes a gigabyte for a million of them. So a long collection is truncated once
+ * it has more mistakes than an error message shows. A collection with fewer mistakes is never changed.
  */
 function upToEnoughMistakes<Entry>(entries: Entry[], isRight: (entry: Entry) => boolean): Entry[] {
   if (entries.length <= LONG_COLLECTION) return entries
@@ -68,7 +72,7 @@ export function recordOf<Value extends z.ZodType>(key: z.ZodString, value: Value
   return z.preprocess(cut, z.record(key, value, what === undefined ? undefined : expected(what)))
 }
 
-/** A function or an instance. A file cannot hold one, so the JSON Schema leaves it out. */
+/** A setting that is a function or an instance. A file cannot hold one, so the JSON Schema leaves it out. */
 export function codeOnly<Value>(what: string, fits: (value: unknown) => boolean) {
   return z.custom<Value>(fits, { ...expected(what), params: { wrongType: true } }).meta({ codeOnly: true })
 }

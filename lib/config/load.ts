@@ -1,3 +1,4 @@
+// Loads the config file for a command, and applies flags and environment variables to it.
 import { lstatSync } from 'node:fs'
 import { dirname, resolve } from 'node:path'
 import { type Config, resolveConfig, resolveRule } from './config.js'
@@ -36,7 +37,7 @@ export interface LoadOptions {
 
 export interface LoadedConfig {
   config: Config
-  /** Absolute. */
+  /** The absolute path of the config file, if there is one. */
   file: string | undefined
   /** A line for each setting that is accepted, but is probably a mistake. */
   warnings: string[]
@@ -54,7 +55,7 @@ type Settings = Record<string, unknown>
 const isSettings = (value: unknown): value is Settings =>
   typeof value === 'object' && value !== null && !Array.isArray(value)
 
-/** The config of a command: the file, with flags and the environment on top. */
+/** Loads the config file. Flags and the environment override its settings. */
 export function loadConfig(options: LoadOptions = {}): LoadedConfig {
   const { config, file, warnings, source } = load(options, false)
   const ttl = options.flags?.ttl
@@ -70,7 +71,7 @@ export function loadConfig(options: LoadOptions = {}): LoadedConfig {
   return { config, file, warnings }
 }
 
-/** For a command that calls the admin API. The rest of the file may need variables that only the server has. */
+/** Loads only `admin`, for commands that call the admin API. The rest may need variables that only the server has. */
 export function loadAdminSettings(options: Omit<LoadOptions, 'flags'> = {}): Config['admin'] {
   return load(options, true).config.admin
 }
@@ -96,7 +97,7 @@ function load(options: LoadOptions, adminOnly: boolean): LoadedConfig & { source
   return { config, file: document && path, warnings, source }
 }
 
-/** A dangling link counts, so that a config which failed to mount is an error and not a start without rules. */
+/** A dangling symlink counts as present, so a config that failed to mount is an error instead of being ignored. */
 function isThere(path: string): boolean {
   try {
     return lstatSync(path, { throwIfNoEntry: false }) !== undefined
@@ -117,7 +118,9 @@ function readDocument(path: string, name: string): ConfigDocument {
   return parseDocument(decodeText(bytes), name)
 }
 
-/** Also removes from `written` what they replace, so that a variable there need not be set. */
+/**
+ * Collects the overrides. It removes the settings that they replace from `written`, so variables there need not be set.
+ */
 function takeOverrides(written: Settings, flags: ConfigFlags, env: Environment): Override[] {
   const overrides: Override[] = []
   const take = (name: string, path: string[], value: unknown) => {

@@ -1,4 +1,4 @@
-// Settings that are well formed but do nothing where they stand.
+// Finds settings that are valid but have no effect where they are written.
 import type { KeyPath, Problem } from './problems.js'
 import type { CacheConfig } from './schema-cache.js'
 import type { OriginConfig } from './schema-origin.js'
@@ -9,17 +9,19 @@ const SMALLEST_TIER = 64 * 1024
 const SMALLEST_BODY = 1024
 
 const ACT_UNDER_BYPASS = ['path', 'host', 'use', 'bypass', 'origin', 'esi']
-/** A page is still assembled, within the budget of its cache, and then compressed. */
+/** With `esi`, a bypassed page is still assembled within the budget of its cache, and then compressed. */
 const ACT_UNDER_BYPASS_WITH_ESI = [...ACT_UNDER_BYPASS, 'cache', 'compress']
 
-/** `at` is the path of the origin. */
+/** Reports a `ca` on an origin that does not use TLS. `at` is the key path of the origin. */
 export function checkAuthorities(origin: OriginConfig | undefined, at: KeyPath): Problem[] {
   if (origin?.ca === undefined || origin.urls.some((url) => url.startsWith('https:'))) return []
   const message = 'does nothing, since this origin is reached without TLS. Start its URL with https://, or remove "ca"'
   return [{ path: [...at, 'ca'], message }]
 }
 
-/** Of the settings that a rule states itself. `merged` is the same rule with what it inherits. */
+/**
+ * Reports the rule's own settings that `bypass` makes useless. `merged` is the same rule with its inherited settings.
+ */
 export function checkBypass(own: RuleSettings, merged: RuleConfig, at: KeyPath): Problem[] {
   if (own.bypass !== true) return []
   const acting = merged.esi ? ACT_UNDER_BYPASS_WITH_ESI : ACT_UNDER_BYPASS
@@ -28,7 +30,7 @@ export function checkBypass(own: RuleSettings, merged: RuleConfig, at: KeyPath):
     .map(([key]) => ({ path: [...at, key], message: 'does nothing in a rule with "bypass": true. Remove one of them' }))
 }
 
-/** Sizes that were most likely meant as megabytes. */
+/** Reports sizes so small that they were probably meant as megabytes. */
 export function checkSizes(caches: Record<string, CacheConfig>, workers: number): Problem[] {
   return Object.entries(caches).flatMap(([name, { memory, maxEntrySize, disk }]) => {
     const tooSmall = (keys: string[], example: string): Problem => ({

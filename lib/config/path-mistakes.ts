@@ -1,8 +1,9 @@
+// Detects common mistakes in path patterns, such as the syntax of regular expressions.
 import { Pattern } from '../http/pattern.js'
 
 const REGULAR_EXPRESSION = /\\|\||\$$|\[\^|\[\w-\w|\.\+|[(/]\.\*\)?$|\(\.\*|\/:\w+[(+]/
 
-/** What is wrong with a path pattern that would never match what its author meant, if anything is. */
+/** Returns a message if the pattern would never match what its author meant. */
 export function findPathMistake(path: string): string | undefined {
   if (path.startsWith('^') || REGULAR_EXPRESSION.test(path)) {
     return 'a path is not a regular expression: use * for any characters, :name for one segment and a list for alternatives (percent-encode a character to match it as it is)'

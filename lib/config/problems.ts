@@ -1,3 +1,4 @@
+// Turns what is wrong with a config into messages that name the file, line and key.
 import type * as z from 'zod'
 import { LarderError } from './error.js'
 import { suggest, suggestKey } from './spelling.js'
@@ -8,19 +9,19 @@ export type KeyPath = readonly PropertyKey[]
 export interface Problem {
   path: KeyPath
   message: string
-  /** The message is about the value at `path`, and is clearer beside it. */
+  /** True if the message should quote the value at `path`. */
   quote?: boolean
-  /** Advice that takes some work, so it is made only for the problems that are shown. */
+  /** Computes a hint. That takes some work, so it runs only for the problems that are shown. */
   hint?: () => string
 }
 
 /** Where settings came from, so that a message can point there. */
 export interface ConfigSource {
-  /** Such as `proxy.config.json:12: rules[0].ttl`, or `--origin`. */
+  /** Names the place of a setting, such as `proxy.config.json:12: rules[0].ttl` or `--origin`. */
   locate(path: KeyPath): string
   /** The value as its author wrote it, before any variable was expanded. */
   written(path: KeyPath): unknown
-  /** Whether a flag or a variable has a part in the value, so that another run may give another. */
+  /** True if the value depends on a flag or a variable, and so may differ between runs. */
   varies?(path: KeyPath): boolean
 }
 
@@ -42,7 +43,7 @@ export function valueAt(root: unknown, path: KeyPath): unknown {
   return path.reduce((value, key) => (Object.hasOwn(Object(value), key) ? Object(value)[key] : undefined), root)
 }
 
-/** One error for all the problems, a line each. */
+/** Builds one error with a line for each problem. */
 export function configError(problems: Problem[], source: ConfigSource): LarderError {
   const lines = problems.slice(0, MOST_SHOWN).map((problem) => describeProblem(problem, source))
   if (problems.length > MOST_SHOWN) lines.push('…and more')
@@ -63,7 +64,9 @@ function quoteValue(path: KeyPath, value: unknown): string {
   return ` (found ${JSON.stringify(shorten(value))})`
 }
 
-/** Turns what zod found in `input` into problems, following each union into the form that its author meant. */
+/**
+ * Converts zod's issues to problems. For a union, it reports on the alternative that the author appears to have meant.
+ */
 export function toProblems(issues: readonly z.core.$ZodIssue[], input: unknown, base: KeyPath = []): Problem[] {
   return issues.flatMap((issue): Problem[] => {
     const path = [...base, ...issue.path]

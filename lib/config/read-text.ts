@@ -1,3 +1,4 @@
+// Reads files with a size limit, and decodes text in the encodings that editors save.
 import { isUtf8 } from 'node:buffer'
 import { closeSync, openSync, readSync } from 'node:fs'
 
@@ -12,7 +13,7 @@ export function describeReadError(error: unknown): string {
   return READ_ERRORS[code] ?? message
 }
 
-/** The bytes of a file or pipe, or undefined if there are more than `limit`. Never reads beyond that. */
+/** Reads a file or pipe. It stops and returns undefined as soon as there are more than `limit` bytes. */
 export function readUpTo(path: string, limit: number): Buffer | undefined {
   const descriptor = openSync(path, 'r')
   try {
@@ -29,21 +30,21 @@ export function readUpTo(path: string, limit: number): Buffer | undefined {
 }
 
 /**
- * Text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark, or else Windows-1252.
- * What cannot be read with confidence becomes U+FFFD.
+ * Decodes UTF-8 or UTF-16, with or without a byte-order mark, and falls back to Windows-1252. Anything that cannot be
+ * decoded with confidence becomes U+FFFD.
  */
 export function decodeText(bytes: Buffer): string {
   const [first, second] = bytes
-  // Without a mark, UTF-16 shows in the zero byte of its first character, which is ASCII.
+  // A file starts with an ASCII character, so a zero byte there reveals UTF-16 even without a byte-order mark.
   if ((first === 0xff && second === 0xfe) || second === 0) return new TextDecoder('utf-16le').decode(bytes)
   if ((first === 0xfe && second === 0xff) || first === 0) return new TextDecoder('utf-16be').decode(bytes)
   if (isUtf8(bytes) || (first === 0xef && second === 0xbb)) return new TextDecoder().decode(bytes)
-  // Western words have few accents in a row. A longer run is some other code page.
+  // Western European words rarely have three accented letters in a row, so such a run suggests another code page.
   return decodeCodePage(bytes, 'windows-1252').replace(/\P{ASCII}{3,}/gu, '\ufffd')
 }
 
 /** Throws if the name is not that of an encoding. */
 export function decodeCodePage(bytes: Buffer, name: string): string {
-  // Unless it streams, Node.js 20 decodes Windows-1252 as Latin-1.
+  // Node.js 20 decodes Windows-1252 as Latin-1 unless `stream` is set.
   return new TextDecoder(name).decode(bytes, { stream: true })
 }

@@ -1,3 +1,4 @@
+// The schema of one cache and its tiers.
 import * as z from 'zod'
 import { A_REDIS_URL, parseRedisUrl } from './endpoints.js'
 import { codeOnly, count, delay, expected, filePath, parsedBy, section, size, someOf, text } from './fields.js'

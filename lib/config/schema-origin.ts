@@ -1,3 +1,4 @@
+// The schema of an origin: its URLs, timeouts and health check.
 import * as z from 'zod'
 import { AN_ORIGIN_URL, parseOriginUrl } from './endpoints.js'
 import { count, delay, expected, filePath, parsedBy, section, someOf, text } from './fields.js'

@@ -1,3 +1,4 @@
+// The schema of a rule, and of the settings that rules share with templates and `defaults`.
 import { domainToASCII } from 'node:url'
 import * as z from 'zod'
 import {
@@ -34,11 +35,11 @@ export interface RuleResponse {
 export type StatusTtl = Record<string, number>
 
 export const STATUSES_OF_A_SINGLE_TTL = [200, 203, 204, 301, 308]
-/** Answers to one request's conditions, range or rate (RFC 6585), not to everyone's. */
+/** These statuses respond to one request's conditions, range or rate (RFC 6585), so no other request can use them. */
 export const NEVER_STORED: ReadonlySet<number> = new Set([206, 304, 412, 416, 428, 429, 431, 511])
 const A_TTL = `${A_DURATION}, or durations by status, such as { "200": "1h", "404": "5m" }`
 
-/** What holds where neither a rule, its template nor `defaults` says otherwise. */
+/** The values that apply unless a rule, its template or `defaults` sets them. */
 export const BUILT_IN = {
   refreshAhead: false,
   bypass: false,

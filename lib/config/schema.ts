@@ -1,3 +1,4 @@
+// The schema of the whole config.
 import { availableParallelism } from 'node:os'
 import * as z from 'zod'
 import {
@@ -21,7 +22,7 @@ import { ruleSchema, settingsSchema } from './schema-rule.js'
 export const MAX_RULES = 10_000
 export const TOO_MANY_RULES = `the limit is ${MAX_RULES.toLocaleString('en')} rules, and there are more`
 
-/** A slip such as `"workers": 8080` would otherwise take the machine down. */
+/** Without a limit, a mistake such as `"workers": 8080` would take the machine down. */
 const MOST_WORKERS = 256
 const A_WORKER_COUNT = 'a whole number, 1 or more, or "auto"'
 

@@ -1,3 +1,5 @@
+// Suggests the intended word for a misspelt key, value or command.
+
 const LONGEST_WORD = 64
 
 /** What other caches and proxies call a setting. */
@@ -15,13 +17,13 @@ const OTHER_NAMES: Record<string, string[]> = {
   token: ['password', 'secret'],
 }
 
-/** As `suggest`, for a key that does not belong among `known`. */
+/** Like `suggest`, but for an unknown key. It also recognises the names that other proxies use. */
 export function suggestKey(key: string, known: readonly string[]): string {
   if (key === 'ttl' && known.includes('rules')) return 'It belongs in a rule, or in "defaults".'
   return suggest(known.find((name) => OTHER_NAMES[name]?.includes(simplify(key))) ?? key, known)
 }
 
-/** A sentence that names the nearest of `known`, or lists them when none is near. */
+/** Returns a sentence that names the closest of `known`, or lists them if none is close. */
 export function suggest(word: string, known: readonly string[]): string {
   const match = nearest(word, known)
   if (match !== undefined) return `Did you mean ${JSON.stringify(match)}?`
@@ -47,7 +49,7 @@ const simplify = (word: string) =>
     .toLowerCase()
     .replace(/[-_\s]/g, '')
 
-/** Insertions, deletions, substitutions and swaps of neighbours. */
+/** Returns the edit distance, which counts insertions, deletions, substitutions and swaps of adjacent characters. */
 function distance(a: string, b: string): number {
   const width = b.length + 1
   const table = new Uint8Array((a.length + 1) * width)

@@ -1,6 +1,7 @@
+// Parses durations such as "1h30m" and sizes such as "256MB".
 import { LarderError } from './error.js'
 
-/** In milliseconds: 2^31 seconds, which RFC 9111 section 1.2.2 lets stand for infinity. */
+/** 2^31 seconds, in milliseconds. RFC 9111 section 1.2.2 treats this value as infinity. */
 export const FOREVER = 2 ** 31 * 1000
 
 export const A_DURATION = 'a duration, such as 60 (seconds), "500ms", "90s", "1h30m", "5 minutes" or "forever"'
@@ -34,7 +35,7 @@ const BYTES = unitTable({
   't tb tib': 1024 ** 4,
 })
 
-/** Adds up text such as `1h 30m`. A number with no unit is worth `bare` each. NaN for anything else. */
+/** Sums text such as `1h 30m`. A number with no unit is multiplied by `bare`. Invalid input gives NaN. */
 function measure(value: unknown, units: Map<string, number>, bare: number): number {
   if (typeof value === 'number') return value * bare
   if (typeof value !== 'string' || value.length > LONGEST_TEXT) return Number.NaN
@@ -49,7 +50,7 @@ function measure(value: unknown, units: Map<string, number>, bare: number): numb
   return read > 0 && read === text.length ? total : Number.NaN
 }
 
-/** Whole milliseconds, at most `FOREVER`. */
+/** Returns whole milliseconds, at most `FOREVER`. */
 export function parseDuration(value: unknown): number {
   if (typeof value === 'string' && value.trim().toLowerCase() === 'forever') return FOREVER
   const milliseconds = measure(value, MILLISECONDS, 1000)
@@ -62,7 +63,7 @@ export function parseDuration(value: unknown): number {
   return milliseconds === 0 ? 0 : Math.min(Math.max(Math.round(milliseconds), 1), FOREVER)
 }
 
-/** Whole bytes. Every unit is a power of 1024. */
+/** Returns whole bytes. Every unit is a power of 1024. */
 export function parseSize(value: unknown): number {
   const bytes = Math.floor(measure(value, BYTES, 1))
   if (!Number.isSafeInteger(bytes) || bytes < 0) throw new LarderError('config', `expected ${A_SIZE}`)

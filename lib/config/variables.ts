@@ -1,11 +1,12 @@
+// Expands environment variables in the strings of a config file.
 import { type KeyPath, MOST_SHOWN, type Problem } from './problems.js'
 
 export type Environment = Readonly<Record<string, string | undefined>>
 
-/** A well-formed reference, or else a bare `${`. */
+/** Matches a valid reference, or else a bare `${`, which is reported as a mistake. */
 const REFERENCE = /\$\{(?:([A-Za-z_]\w*)(?::-([^{}]*))?\})?/g
 
-/** A copy of parsed JSON with `${VAR}` and `${VAR:-fallback}` expanded in its strings, once, as a shell would. */
+/** Copies parsed JSON and expands `${VAR}` and `${VAR:-fallback}`. As in a shell, the result is not expanded again. */
 export function expandVariables(value: unknown, env: Environment, problems: Problem[], path: KeyPath = []): unknown {
   if (problems.length > MOST_SHOWN) return value
   if (typeof value === 'string') return expandText(value, env, (message) => problems.push({ path, message }))

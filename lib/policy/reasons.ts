@@ -231,7 +231,7 @@ export const FORWARD_LABELS = {
 /** Why a request went on to the origin: the `fwd` of RFC 9211 §2.2. */
 export type Forward = keyof typeof FORWARD_LABELS
 
-/** What the cache did with one request. With no `forward` it was a hit. */
+/** What the cache did with one request. The request was a hit if `forward` is absent. */
 export interface Outcome {
   forward?: Forward
   /** The origin's status, where it differs from the one sent to the client. */
@@ -239,10 +239,10 @@ export interface Outcome {
   /** Seconds of freshness left; negative once stale. */
   ttl?: number
   stored?: boolean
-  /** It shared another request's fetch. */
+  /** True if the request shared another request's fetch. */
   collapsed?: boolean
   detail?: Reason
-  /** Where a hit came from. */
+  /** The tier that a hit came from. */
   tier?: string
 }
 

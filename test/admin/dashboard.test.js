@@ -13,7 +13,7 @@ import { scenario } from '../support/scenario.js'
 const TOKEN = 'a-token-of-sufficient-length'
 const MARKUP = '<img/src=x/onerror=alert(1)>'
 
-t.test('figures are formatted, and every reason has its words', async (t) => {
+t.test('numbers are formatted, and every reason has a label', async (t) => {
   t.same([0, 1023, 1536, 2 ** 28, undefined].map(bytes), ['0 B', '1,023 B', '1.5 KB', '256 MB', '–'])
   t.same([0, 59, 3600, 3725, 90_000].map(duration), ['0s', '59s', '1h', '1h 2m', '1d 1h'])
   t.same([0.29, 0.99999, 1, 0 / 0].map(percent), ['29%', '99.9%', '100%', '–'])
@@ -58,7 +58,7 @@ t.test('in Chromium', { skip }, async (t) => {
   const page = await browser.newPage()
   page.setDefaultTimeout(60_000)
   await page.clock.install()
-  /** The dashboard asks for figures once a second, and this spares the wait. */
+  /** The dashboard polls once a second. This skips the wait. */
   const skipToNextPoll = () => page.clock.fastForward(1000)
 
   /** Every visit also checks that nothing threw, broke the security policy, or came from outside the dashboard. */

@@ -9,7 +9,7 @@ import { bearer, TOKEN } from './support.js'
 const text = readFileSync(new URL('../../docs/openapi.json', import.meta.url), 'utf8')
 const { paths, components } = JSON.parse(text)
 
-/** The file lets answers gain members. Here, one that it does not describe is a fault. */
+/** The OpenAPI file allows extra members in responses. This test forbids them, to catch undocumented ones. */
 function closed(node, key) {
   if (typeof node !== 'object' || node === null || key === 'allOf') return node
   if (Array.isArray(node)) return node.map((each) => closed(each))

@@ -48,7 +48,9 @@ export async function serve(t, handler) {
   return createClient(t, `http://127.0.0.1:${server.address().port}`)
 }
 
-/** Two proxies whose admin APIs take each other for sibling workers, so that a test can choose who gets a request. */
+/**
+ * Starts two proxies whose admin APIs treat each other as sibling workers, so a test can choose which gets a request.
+ */
 export async function twoWorkers(t, config) {
   const first = await scenario(t, config)
   const second = await scenario(t, config, first)

@@ -46,7 +46,7 @@ t.test('a taken port is one line, and exit status 1', async (t) => {
 })
 
 t.test('the curl lines of the demo do as they say', { skip: !hasCurl && 'curl is not installed' }, async (t) => {
-  // Whoever holds the usual ports, the demo has to find others. Nor does it then race another run for them.
+  // With the usual ports taken, the demo must find others, so it cannot race another run for them.
   for (const port of [8080, 8081]) {
     const squatter = createServer().listen(port, '127.0.0.1')
     await once(squatter, 'listening').catch(() => {})

@@ -1,7 +1,7 @@
 import t from 'tap'
 import { createFolder, runCommand } from '../support/command.js'
 
-/** `larder check` on this config, in a heap of so many megabytes. */
+/** Runs `larder check` on this config with the given heap size in megabytes. */
 function check(t, config, megabytes) {
   const cwd = createFolder(t, { 'proxy.config.json': JSON.stringify({ origin: 'a', ...config }) })
   return runCommand(t, ['check'], { cwd, env: { NODE_OPTIONS: `--max-old-space-size=${megabytes}` } })

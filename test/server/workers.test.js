@@ -16,7 +16,7 @@ function isRunning(pid) {
   }
 }
 
-/** Two workers, and a client for each that stays on it. */
+/** Starts two workers, and gives each a client whose connection stays on that worker. */
 async function cluster(t) {
   const origin = await startOrigin(t)
   const caches = { default: { memory: '64MB' } }
@@ -24,7 +24,7 @@ async function cluster(t) {
   const command = await startCommand(t, config)
   let probes = 0
 
-  /** The access log tells which worker took a connection. A known one is stopped meanwhile, so that it cannot. */
+  /** The access log shows which worker took a connection. A known worker is paused so that the other must take it. */
   async function connectAvoiding(known) {
     const client = createClient(t, command.url, { host: 'shop.test' })
     const path = `/probe/${probes++}`

@@ -1,3 +1,4 @@
+// Decides who may call the admin API: a caller with the token or, if none is set, a caller on this machine.
 import { createHash, timingSafeEqual } from 'node:crypto'
 import type { IncomingMessage } from 'node:http'
 import { isLoopback } from '../../http/address.js'
@@ -8,18 +9,18 @@ import { Refusal } from './problem.js'
 
 const digest = (text: string) => createHash('sha256').update(text).digest()
 
-/** Digests are compared, so that the time taken tells nothing of the token, not even its length. */
+/** Compares digests, so that the time taken reveals nothing about the token, not even its length. */
 export function bearsToken(headers: Fields, token: string): boolean {
   const given = /^Bearer +(.+)$/i.exec(headers.get('authorization') ?? '')?.[1]
   return given !== undefined && timingSafeEqual(digest(given), digest(token))
 }
 
-/** Whether a proxy says that it passed this request on. */
+/** True if the headers show that a proxy forwarded this request. */
 export function isRelayed(headers: Fields): boolean {
   return headers.names.some((name) => name === 'via' || isForwardingHeader(dashed(name)))
 }
 
-/** Throws unless the caller may go on. An `open` route shows nothing and changes nothing. */
+/** Throws unless the caller is allowed. An `open` route needs no token, because it reveals and changes nothing. */
 export function checkAccess(incoming: IncomingMessage, token: string | undefined, open: boolean): void {
   const headers = new Fields(incoming.rawHeaders)
   if (token === undefined) {
@@ -37,7 +38,7 @@ function whyNotLocal({ socket }: IncomingMessage, headers: Fields): string | und
   // A reload can take the token away from a listener that is still on a public address.
   if (!isLoopback(socket.remoteAddress ?? '')) return 'The request came from another machine.'
   if (isRelayed(headers)) return 'The request came through a proxy.'
-  // A page can point its own name at 127.0.0.1, but the browser still sends that name.
+  // In DNS rebinding, a site points its own name at 127.0.0.1. The browser still sends that name as Host.
   const host = headers.get('host') ?? ''
   if (!isAuthority(host) || !isLoopback(host.replace(/:\d*$/, '')))
     return 'The Host header is neither localhost nor a loopback address.'
@@ -45,7 +46,10 @@ function whyNotLocal({ socket }: IncomingMessage, headers: Fields): string | und
   return origin === undefined || isOnHost(origin, host) ? undefined : 'The Origin header names another site.'
 }
 
-/** An image or a link makes a browser send a GET with no `Origin`, and `/explain` would then call the origin. */
+/**
+ * Detects a request that another site's page caused. For an image or a link, a browser sends a GET with no `Origin`
+ * header, and a GET of `/explain` would make Larder call the origin.
+ */
 function whyFromAnotherPage(headers: Fields): string | undefined {
   const site = headers.get('sec-fetch-site')
   const referer = headers.get('referer')

@@ -1,3 +1,4 @@
+// Reads the JSON body of an admin request, even if the app's body parser has already consumed it.
 import type { IncomingMessage } from 'node:http'
 import { finished } from 'node:stream'
 import { decodeText } from '../../config/read-text.js'
@@ -7,7 +8,7 @@ const LARGEST_BODY = 1024 * 1024
 
 const tooLarge = () => new Refusal(413, 'The body is over the limit of 1MB. Send it in several requests.')
 
-/** The body as JSON, whatever its `Content-Type`: `curl -d` labels everything as a form. */
+/** Parses the body as JSON whatever its `Content-Type` is, because `curl -d` labels everything as a form. */
 export async function readJson(incoming: IncomingMessage & { body?: unknown }): Promise<unknown> {
   if (Number(incoming.headers['content-length']) > LARGEST_BODY) throw tooLarge()
   if (incoming.readableEnded) return fromParser(incoming)
@@ -24,7 +25,7 @@ function readBytes(incoming: IncomingMessage): Promise<Buffer> {
     const collect = (chunk: Buffer) => {
       length += chunk.length
       if (length <= LARGEST_BODY) return void chunks.push(chunk)
-      // The rest flows by unread: a socket closed on unread bytes is reset, and the caller would not see the answer.
+      // Keep draining the body. Closing a socket with unread bytes resets it, and the caller would never see the 413.
       incoming.off('data', collect)
       chunks.length = 0
       reject(tooLarge())
@@ -36,7 +37,7 @@ function readBytes(incoming: IncomingMessage): Promise<Buffer> {
   })
 }
 
-/** What a body parser ahead of `admin()` has made of the body. */
+/** Recovers the JSON from `req.body`, where a body parser ahead of `admin()` left it. */
 function fromParser({ body, headers }: IncomingMessage & { body?: unknown }): unknown {
   if (body === undefined)
     throw new Refusal(400, 'The body is empty, or other middleware read it first. Mount admin() ahead of that.')
@@ -45,7 +46,8 @@ function fromParser({ body, headers }: IncomingMessage & { body?: unknown }): un
   const isForm = /x-www-form-urlencoded/i.test(headers['content-type'] ?? '')
   if (!isForm || typeof body === 'string' || Buffer.isBuffer(body)) return parse(text)
 
-  // A form parser takes JSON for one name with no value, but turns "+" into a space and undoes escapes on the way.
+  // A form parser reads JSON as one field name with no value. It also turns "+" into a space and decodes escapes, so
+  // the name is usable only if neither happened.
   const [[name, value] = ['', undefined], ...more] = Object.entries(body ?? {})
   // Between quotes, a space may have been a "+". Anywhere else it can only have been a space.
   const spaceInString = name.split('"').some((part, at) => at % 2 === 1 && part.includes(' '))

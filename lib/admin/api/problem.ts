@@ -1,3 +1,4 @@
+// Builds admin responses, and turns errors into problem details (RFC 9457).
 import { STATUS_CODES } from 'node:http'
 import { LarderError } from '../../config/error.js'
 import type { Problem } from '../types.js'
@@ -14,7 +15,7 @@ interface RefusalOptions {
   members?: Pick<Problem, 'purged' | 'failures'>
 }
 
-/** Ends an admin request with a status other than 200. */
+/** Throw this to end an admin request with an error status. */
 export class Refusal extends Error {
   override readonly name = 'Refusal'
   readonly status: number
@@ -40,7 +41,7 @@ export function answerWith(type: string, body: string | Buffer, status = 200): A
 
 export const json = (value: unknown): AdminResponse => answerWith('application/json', `${JSON.stringify(value)}\n`)
 
-/** The answer for anything thrown. What was not thrown on purpose goes to `report`, and not to the caller. */
+/** Builds the response for a thrown error. An unexpected error goes to `report`, and the caller gets a plain 500. */
 export function problemFor(error: unknown, report: (error: unknown) => void): AdminResponse {
   const { status, message, options } = asRefusal(error, report)
   const problem: Problem = { title: STATUS_CODES[status] ?? 'Error', status, detail: message, ...options.members }

@@ -1,3 +1,4 @@
+// Matches an admin request to its route, and checks its access, method and query parameters.
 import type { IncomingMessage } from 'node:http'
 import { pathOf, queryOf } from '../../http/target.js'
 import type { Cancellation } from '../../util/cancellation.js'
@@ -5,7 +6,7 @@ import { checkAccess } from './access.js'
 import { type AdminResponse, answerWith, Refusal } from './problem.js'
 import { dashboardFileAt, serveDashboardFile } from './static-files.js'
 
-/** Express and Connect take the mount prefix off `url`, and keep the whole in `originalUrl`. */
+/** Express and Connect remove the mount prefix from `url`, and keep the full URL in `originalUrl`. */
 export type Incoming = IncomingMessage & { originalUrl?: string }
 
 export interface Call {
@@ -17,9 +18,9 @@ export interface Call {
 
 export interface Route {
   method: 'GET' | 'POST'
-  /** It needs no token. */
+  /** True if the route needs no token. */
   open?: boolean
-  /** The query parameters that it takes, where one that went unnoticed would give a wrong answer. */
+  /** If this is set, any other query parameter is refused, because ignoring it would give a wrong result. */
   parameters?: readonly string[]
   run(call: Call): AdminResponse | Promise<AdminResponse>
 }
@@ -63,7 +64,7 @@ function dashboardRoute(path: string): Route | undefined {
   return { method: 'GET', open: true, run }
 }
 
-/** From `/_cache`, the page's relative URLs would resolve outside the mount. */
+/** Redirects `/_cache` to `/_cache/`. Otherwise the page's relative URLs would resolve outside the mount. */
 function addFinalSlash({ originalUrl = '/' }: Incoming): AdminResponse | undefined {
   const lastSegment = pathOf(originalUrl).split('/').at(-1)
   if (!lastSegment) return undefined

@@ -1,3 +1,4 @@
+// Serves the dashboard's files under a strict Content Security Policy.
 import { readFile } from 'node:fs/promises'
 import { type AdminResponse, answerWith, Refusal } from './problem.js'
 
@@ -20,7 +21,7 @@ const POLICY = [
   "require-trusted-types-for 'script'",
 ].join('; ')
 
-/** The dashboard's file for a path, if it could name one. No name that passes can leave the folder. */
+/** Returns the dashboard file that a path names, if any. The pattern allows no name that leaves the folder. */
 export function dashboardFileAt(path: string): string | undefined {
   return path === '/' ? 'index.html' : /^\/([\w-]{1,64}\.(?:js|css|svg))$/.exec(path)?.[1]
 }

@@ -1,9 +1,10 @@
+// Calls the admin API for the dashboard, and prompts for the token when it is needed.
 import { ask, byId, fill, notice } from './dom.js'
 
-/** Several Larders may be mounted on one site. */
+/** The key includes the path, because one site may mount several Larders. */
 const TOKEN_KEY = `larder-token:${location.pathname}`
 
-/** `status` is absent if there was no answer. */
+/** `status` is undefined if no response arrived. */
 class ApiError extends Error {
   constructor(message, status) {
     super(message)
@@ -11,7 +12,7 @@ class ApiError extends Error {
   }
 }
 
-/** A browser that blocks storage throws at any use of it. The token then lasts as long as the page. */
+/** A browser that blocks storage throws on any access. The token is then kept only until the page is closed. */
 function withStorage(use) {
   try {
     return use(sessionStorage)
@@ -25,7 +26,7 @@ let prompting
 /** When the last prompt was dismissed, if it was. */
 let declinedAt
 
-/** Resolves with whether a token was given. All who need one share a single prompt. */
+/** Resolves with true if the user entered a token. Concurrent callers share one prompt. */
 export function promptForToken() {
   prompting ??= readToken().finally(() => {
     prompting = undefined
@@ -51,7 +52,7 @@ async function call(path, { body, signal, background = false }) {
   const used = token
   const sentAt = performance.now()
   const headers = body ? { 'Content-Type': 'application/json' } : {}
-  // `fetch` throws at what a header cannot hold. Such a token is wrong, like any other.
+  // `fetch` throws on characters that a header cannot hold. Such a token is left out, so it fails like any wrong one.
   if (used && /^[ -\xff]+$/.test(used)) headers.Authorization = `Bearer ${used}`
   let response
   try {
@@ -67,21 +68,21 @@ async function call(path, { body, signal, background = false }) {
   if (status === 401 && (token !== used || (mayAsk && (await promptForToken())))) {
     return call(path, { body, background, signal: background ? patience() : signal })
   }
-  throw new ApiError(answer?.detail ?? `The answer, with status ${status}, did not come from Larder.`, status)
+  throw new ApiError(answer?.detail ?? `The response, with status ${status}, did not come from Larder.`, status)
 }
 
 const patience = () => AbortSignal.timeout(10_000)
 
 export const getStats = () => call('stats', { signal: patience(), background: true })
 
-/** `parameters` are pairs of name and value. Those with no value are left out. */
+/** `parameters` are name and value pairs. A pair with an empty value is left out. */
 export function get(route, parameters, signal) {
   return call(`${route}?${new URLSearchParams(parameters.filter(([, value]) => value))}`, { signal })
 }
 
 export const post = (route, value) => call(route, { body: JSON.stringify(value) })
 
-/** Gives a function whose every call returns a new signal and aborts the last, so that a late answer is never shown. */
+/** Returns a function that makes a new signal and aborts the previous one, so a late response is never shown. */
 export function latestOnly() {
   let controller
   return () => {

@@ -1,3 +1,4 @@
+// Starts the dashboard. It switches between views and polls `/stats` once a second.
 import { getStats, promptForToken } from './api.js'
 import { button, byId, notice, refresh } from './dom.js'
 import { showEntries } from './entries.js'
@@ -29,7 +30,7 @@ function showFailure({ status, message }) {
   refresh(byId('uptime'))
   if (status === 401) {
     const unlock = button('Enter the token', { class: 'quiet' }, () => promptForToken().then(showView))
-    showState('Locked', 'warn', notice('warn', 'The figures need the admin token. ', unlock))
+    showState('Locked', 'warn', notice('warn', 'The statistics need the admin token. ', unlock))
   } else {
     showState('Offline', 'bad', notice('bad', `${message} What is shown may be out of date. Still trying.`))
   }

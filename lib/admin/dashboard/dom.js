@@ -1,3 +1,5 @@
+// Small helpers that build the dashboard's DOM without ever parsing markup.
+
 export const byId = (id) => document.getElementById(id)
 
 /** Strings among the children become text, never markup. `false` and `undefined` are left out. */
@@ -10,12 +12,15 @@ export function element(tag, attributes = {}, ...children) {
 
 const present = (children) => children.flat().filter((child) => child !== false && child !== undefined)
 
-/** Replaces what a node holds. */
+/** Replaces the children of a node. */
 export function fill(node, ...children) {
   node.replaceChildren(...present(children))
 }
 
-/** For what is redrawn every second: if nothing changed, a selection stays, and a screen reader says nothing. */
+/**
+ * Like `fill`, but does nothing if the content is unchanged. A redraw every second then neither clears the user's
+ * selection nor makes a screen reader repeat itself.
+ */
 export function refresh(node, ...children) {
   const next = node.cloneNode()
   fill(next, ...children)
@@ -35,7 +40,7 @@ export function button(text, attributes, onClick) {
   return node
 }
 
-/** A bar filled from 0 to 1. It only repeats a figure that stands beside it. */
+/** Draws a bar for a share from 0 to 1. Screen readers skip it, because the same number is shown beside it. */
 export function bar(share, series) {
   const filled = element('span')
   filled.style.width = `${(Math.min(share, 1) * 100).toFixed(1)}%`

@@ -1,3 +1,4 @@
+// The Entries view, which searches and pages through the entries in memory.
 import { get, latestOnly } from './api.js'
 import { button, byId, empty, fill, notice, onSubmit } from './dom.js'
 import { entryTable } from './entry-table.js'
@@ -38,7 +39,7 @@ function showPage({ entries, cursor }, cursors) {
   const shown = entries.length > 0 ? plural(entries.length, 'entry', 'entries') : ''
   fill(byId('entries-page'), paged ? `Page ${trail.length}${shown && `: ${shown}`}` : shown)
   byId('entries-pager').hidden = !paged
-  // A button that is really disabled would drop the keyboard's focus.
+  // This uses `aria-disabled`, because a button with `disabled` loses the keyboard focus.
   byId('entries-previous').setAttribute('aria-disabled', trail.length === 1)
   byId('entries-next').setAttribute('aria-disabled', cursor === null)
 }

@@ -1,3 +1,4 @@
+// Renders a table of entries for the Entries and Explain views.
 import { badge, code, element, table } from './dom.js'
 import { bytes, count, duration } from './format.js'
 
@@ -13,7 +14,7 @@ function describe({ url, contentType, encodings, vary, tags, cache, worker, matc
   return [code(url), element('div', { class: 'notes' }, notes.filter(Boolean).join(' · '), labels)]
 }
 
-/** `more` are further columns. */
+/** `more` holds extra columns, in the form that `table` takes. */
 export function entryTable(entries, more = {}) {
   const showsWorkers = new Set(entries.map(({ worker }) => worker)).size > 1
   return table(entries, {

@@ -1,3 +1,4 @@
+// The Explain view, which shows why a URL is or is not cached.
 import { get, latestOnly } from './api.js'
 import { badge, byId, code, element, empty, fill, linesOf, muted, notice, onSubmit } from './dom.js'
 import { entryTable } from './entry-table.js'
@@ -19,7 +20,7 @@ const nextSignal = latestOnly()
 const paragraph = (...children) => element('p', {}, ...children)
 const card = (title, ...children) => element('section', { class: 'card stack' }, element('h2', {}, title), ...children)
 
-/** Pairs of name and value. Those with no value are left out. */
+/** Renders name and value pairs as a list. A pair with no value is left out. */
 function facts(pairs) {
   const items = pairs.flatMap(([name, value]) => (value ? [element('dt', {}, name), element('dd', {}, value)] : []))
   return element('dl', { class: 'facts' }, items)

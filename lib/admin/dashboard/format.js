@@ -1,4 +1,6 @@
-/** Stands for a figure that is not known. */
+// Formats numbers, sizes and durations for the dashboard.
+
+/** This is shown in place of an unknown value. */
 export const NONE = '–'
 
 const formatter = (options) => new Intl.NumberFormat('en', options).format
@@ -9,7 +11,7 @@ const orNone = (format) => (value) => (Number.isFinite(value) ? format(value) : 
 
 export const count = orNone((value) => (value < 1e6 ? whole(value) : compact(value)))
 export const rate = orNone(compact)
-/** Rounded down, so that 100% means all. */
+/** Rounds down, so that 99.99% is never shown as 100%. */
 export const percent = orNone((share) => `${Math.floor(share * 1000 + 1e-6) / 10}%`)
 export const latency = orNone((seconds) => (seconds < 1 ? `${rounded(seconds * 1000)} ms` : `${rounded(seconds)} s`))
 export const plural = (value, one, many = `${one}s`) => `${count(value)} ${value === 1 ? one : many}`
@@ -24,7 +26,7 @@ export const bytes = orNone((value) => {
   return `${amount < 100 ? rounded(amount) : whole(amount)} ${units[power]}`
 })
 
-/** In its two largest units, such as `2h 5m`. */
+/** Formats seconds in the two largest units, such as `2h 5m`. */
 export const duration = orNone((seconds) => {
   const total = Math.round(seconds)
   const parts = [

@@ -1,3 +1,4 @@
+// The Overview view, which shows totals, plots, rules, tiers and the reasons for misses.
 import { badge, bar, byId, code, element, empty, muted, refresh, table } from './dom.js'
 import { bytes, count, latency, NONE, percent, plural, rate } from './format.js'
 import { Plot } from './plot.js'
@@ -20,7 +21,7 @@ const plots = [
     ],
     format: rate,
     leastTop: 2,
-    whenEmpty: 'Waiting for figures',
+    whenEmpty: 'Waiting for statistics',
   }),
   new Plot(byId('latency-plot'), {
     series: [

@@ -1,3 +1,4 @@
+// Draws a time series as an SVG line chart.
 import { element, empty, fill } from './dom.js'
 import { duration } from './format.js'
 
@@ -9,13 +10,13 @@ function shape(tag, attributes) {
   return node
 }
 
-/** The least round number that is no smaller, and whose half is round too. */
+/** Rounds up to a round number whose half is also round, because the axis labels both. */
 function roundUp(value) {
   const magnitude = 10 ** Math.floor(Math.log10(value))
   return magnitude * [1, 2, 3, 4, 6, 8, 10].find((step) => step * magnitude >= value * 0.999)
 }
 
-/** Lines over time. The legend reads out the latest sample, or the one chosen by pointer or arrow keys. */
+/** The legend shows the latest sample, or the one that the user picks with the pointer or the arrow keys. */
 export class Plot {
   #options
   #samples = []
@@ -57,7 +58,7 @@ export class Plot {
 
   #choose(sample) {
     this.#chosen = sample
-    // It is spoken only while somebody is stepping through it.
+    // Screen readers announce the legend only while the user is stepping through samples.
     this.#legend.setAttribute('aria-live', sample ? 'polite' : 'off')
     this.#draw()
   }
@@ -93,7 +94,7 @@ export class Plot {
     )
   }
 
-  /** A line breaks where there is no figure. A figure that stands alone is a dot. */
+  /** The line has a gap where a value is missing. An isolated value is drawn as a dot. */
   #paths({ key, colour }, top) {
     const runs = [[]]
     for (const sample of this.#samples) {

@@ -1,3 +1,4 @@
+// The Purge view, and the confirmation dialog that the Entries view also uses.
 import { post } from './api.js'
 import { ask, byId, element, fill, linesOf, notice, onSubmit } from './dom.js'
 import { plural } from './format.js'
@@ -29,7 +30,7 @@ function confirmPurge(request) {
   return ask(byId('confirm'))
 }
 
-/** Says in `outcome` how it went. Resolves with whether it was confirmed. */
+/** Asks the user to confirm, purges, and shows the result in `outcome`. Resolves with false if the user cancelled. */
 export async function confirmAndPurge(request, outcome) {
   if (!(await confirmPurge(request))) return false
   fill(outcome, notice('', 'Purging…'))

@@ -1,9 +1,11 @@
+// Keeps the recent samples that the dashboard plots.
+
 /** How far back the plots go, in milliseconds. */
 const LONGEST_SPAN = 300_000
 
-/** Turns Larder's counts since its start into what happened between one reading and the next. */
+/** Turns Larder's cumulative counters into rates between one reading and the next. */
 export class Samples {
-  /** Oldest first. A figure that does not exist, such as the hit ratio of no requests, is `NaN` or absent. */
+  /** The samples, oldest first. An undefined value, such as the hit ratio of no requests, is `NaN` or absent. */
   all = []
   #last
 
@@ -12,7 +14,7 @@ export class Samples {
     this.#last = { stats, time }
     if (last === undefined) return
     const change = (name) => stats[name] - last.stats[name]
-    // Counts start again when Larder, or one of its workers, does.
+    // Counters reset when Larder or one of its workers restarts.
     const restarted = ['hits', 'misses', 'originResponses'].some((name) => change(name) < 0)
     if (restarted || stats.workers !== last.stats.workers) {
       this.#push({ time })
@@ -33,7 +35,7 @@ export class Samples {
     })
   }
 
-  /** A reading failed. */
+  /** Records that a reading failed, which leaves a gap in the plots. */
   addGap(time) {
     this.#last = undefined
     this.#push({ time })
@@ -44,7 +46,7 @@ export class Samples {
   }
 }
 
-/** An estimate: it takes the responses of a bucket to be spread evenly over it. */
+/** Estimates a quantile by assuming that the responses in each bucket are spread evenly over it. */
 function quantile(buckets, share) {
   let rank = share * buckets.reduce((total, { count }) => total + count, 0)
   let lower = 0

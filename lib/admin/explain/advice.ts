@@ -1,3 +1,4 @@
+// Explains each reason for a miss under a given rule, and suggests the setting that would change it.
 import { STATUSES_OF_A_SINGLE_TTL } from '../../config/schema-rule.js'
 import { isAnalyticsCookie } from '../../policy/cookies.js'
 import type { Reason } from '../../policy/reasons.js'
@@ -5,13 +6,13 @@ import type { Rule } from '../../policy/rule.js'
 import { isNeverStored } from '../../policy/storable.js'
 import type { Advice } from '../types.js'
 
-/** What is known of the request and its response. It makes the advice more exact. */
+/** Optional facts about the request and its response, which make the advice more specific. */
 export interface Circumstances {
   status?: number | undefined
   /** Names of the request's cookies, and of its headers that count as `Authorization`. */
   cookies?: readonly string[] | undefined
   credentials?: readonly string[] | undefined
-  /** The response's `Set-Cookie`, of which only names are read. */
+  /** The response's `Set-Cookie`. Only the cookie names matter here. */
   setCookie?: string | undefined
 }
 
@@ -32,7 +33,10 @@ const fixed = (cause: string, remedy: string, more?: Pick<Text, 'setting' | 'war
   ...more,
 })
 
-/** A `ttl` that covers the status. One that names it has to repeat the rule's other lifetimes, or they would be lost. */
+/**
+ * Returns a `ttl` setting that covers the status. A map by status must repeat the rule's other lifetimes, or a user who
+ * pastes it would lose them.
+ */
 function ttlCovering(status: number, { settings: { ttl } }: Rule): string {
   const kept = Object.entries(typeof ttl === 'object' ? ttl : {}).filter(([name]) => name !== String(status))
   const statuses = [status, ...kept.map(([name]) => Number(name))]
@@ -41,7 +45,7 @@ function ttlCovering(status: number, { settings: { ttl } }: Rule): string {
   return `"ttl": { ${lifetimes.join(', ')} }`
 }
 
-/** The end of a setting that caches nothing without a lifetime. */
+/** Returns a `ttl` to append if the rule has none, for settings that cache nothing without a lifetime. */
 const andTtl = (rule: Rule, { status = 200 }: Circumstances) =>
   rule.settings.ttl === undefined ? `, ${ttlCovering(status, rule)}` : ''
 
@@ -71,7 +75,7 @@ const cookie: Adviser = (rule, known) => {
   const { cookies = [] } = known
   const bypassing = cookies.filter((name) => rule.cookies?.bypass.has(name))
   if (rule.cookies) {
-    const cause = `The request bore a cookie that the rule's "cookies.bypass" names${named(bypassing)}.`
+    const cause = `The request had a cookie that the rule's "cookies.bypass" names${named(bypassing)}.`
     if (bypassing.length > 0 && bypassing.every((name) => FORM_TOKEN.test(name)))
       return { cause, remedy: KEEP_FORMS_APART }
     return {
@@ -81,9 +85,9 @@ const cookie: Adviser = (rule, known) => {
       warning: 'Visitors with that cookie would get the anonymous page, and the origin would not see who they are.',
     }
   }
-  const cause = `The request bore a cookie${named(cookies)}, so its answer may be personal, and the origin stated no lifetime under which it can be shared.`
+  const cause = `The request had a cookie${named(cookies)}, so the response may be personal, and the origin stated no lifetime under which it can be shared.`
   if (cookies.length > 0 && cookies.every(isAnalyticsCookie) && rule.settings.ttl === undefined) {
-    const remedy = 'These are analytics cookies, which count for nothing once the rule has a "ttl".'
+    const remedy = 'These are analytics cookies, which Larder ignores once the rule has a "ttl".'
     return { ...noLifetime(rule, known), cause, remedy }
   }
   const sessions = cookies.filter((name) => !isAnalyticsCookie(name) && LOOKS_LIKE_A_SESSION.test(name))
@@ -107,24 +111,24 @@ const cookie: Adviser = (rule, known) => {
 }
 
 const authorization: Adviser = ({ settings }, { credentials = [] }) => ({
-  cause: `The request bore a credential${named(credentials)}, and the origin did not allow sharing with "public" or "s-maxage" and a lifetime.`,
+  cause: `The request had a credential${named(credentials)}, and the origin did not allow sharing with "public" or "s-maxage" and a lifetime.`,
   remedy:
-    'Give each credential its own entries. If the answer is the same for everyone, have the origin send "Cache-Control: public, max-age=60" instead.',
+    'Give each credential its own entries. If the response is the same for everyone, have the origin send "Cache-Control: public, max-age=60" instead.',
   setting: `"keyHeaders": ${list([...settings.keyHeaders, ...(credentials.length > 0 ? credentials : ['authorization'])])}${settings.ttl === undefined ? ', "ttl": "1m"' : ''}`,
   warning:
-    'A revoked credential keeps getting its entries until they expire. With "public", anyone gets the answer, with no credential at all.',
+    'A revoked credential keeps getting its entries until they expire. With "public", anyone gets the response, with no credential at all.',
 })
 
 const status: Adviser = (rule, { status }) => {
   const cause = `Responses with ${status === undefined ? 'this status' : `status ${status}`}`
   if (status !== undefined && isNeverStored(status)) {
-    return { cause: `${cause} answer one request alone, and are never stored.`, remedy: 'No setting changes that.' }
+    return { cause: `${cause} apply to only one request, and are never stored.`, remedy: 'No setting changes that.' }
   }
   return {
     cause: `${cause} are stored only for a stated lifetime, and a single "ttl" covers just 200, 203, 204, 301 and 308.`,
     remedy:
       status !== undefined && status >= 500
-        ? 'Find out why the origin fails. To spare it meanwhile, name the status in the rule\'s "ttl".'
+        ? 'Find out why the origin fails. To reduce its load meanwhile, name the status in the rule\'s "ttl".'
         : 'Name the status in the rule\'s "ttl".',
     setting: ttlCovering(status ?? 404, rule),
     warning: `A redirect or a refusal may be meant for one visitor. ${SHARES}`,
@@ -148,11 +152,11 @@ const ADVISERS: Record<Reason, Adviser> = {
   }),
   method: fixed('Only GET and HEAD use the cache.', 'No setting changes that.'),
   'method-override': fixed(
-    'The request bore a header such as X-HTTP-Method-Override, so the origin may treat it as a write.',
+    'The request had a header such as X-HTTP-Method-Override, so the origin may treat it as a write.',
     'Have the client leave that header out of its reads.',
   ),
   'request-body': fixed(
-    'The request had a body, which could shape the answer and is not in the key.',
+    'The request had a body, which could affect the response and is not in the key.',
     'Have the client send no body with GET, and put its parameters in the query.',
   ),
   'dot-segment': fixed(
@@ -160,7 +164,7 @@ const ADVISERS: Record<Reason, Adviser> = {
     'Ask for the path without it.',
   ),
   precondition: fixed(
-    'The request bore If-Match or If-Unmodified-Since, which the cache could not show to hold, so the origin judged it.',
+    'The request had If-Match or If-Unmodified-Since, which the cache could not confirm, so the origin checked it.',
     'Have the client use If-None-Match or If-Range for its reads.',
   ),
   upgrade: fixed('The request opened a WebSocket, which is passed through.', 'There is nothing to cache.'),
@@ -177,16 +181,16 @@ const ADVISERS: Record<Reason, Adviser> = {
     { setting: '"clientControl": false' },
   ),
   'read-before-cache': fixed(
-    'The request bore a cookie or parameter that the rule strips, but code ahead of middleware() may have read it already, so its answer was not stored.',
-    'A request without it fills the cache for all. With wrap(), which comes before any other code, every request can.',
+    'The request had a cookie or parameter that the rule strips, but code ahead of middleware() may have read it already, so the response was not stored.',
+    'A request without it fills the cache for everyone. To let every request fill the cache, use wrap(), which runs before any other code.',
   ),
   'rule-error': fixed(
     "One of the rule's functions threw, or returned a value of the wrong type.",
     'Fix the function. The "error" event has what it threw.',
   ),
   head: fixed(
-    'A HEAD request missed, and its answer has no body to store.',
-    'Nothing is needed: if the response can be stored, a GET fills the cache behind it.',
+    'A HEAD request missed, and its response has no body to store.',
+    'Nothing is needed: if the response can be stored, a background GET fills the cache.',
   ),
   status,
   'no-store': overrule('no-store', 'The origin marked the response "no-store".', 'Have the origin stop saying that'),
@@ -204,7 +208,7 @@ const ADVISERS: Record<Reason, Adviser> = {
   'no-lifetime': noLifetime,
   expired: (rule, known) => ({
     ...noLifetime(rule, known),
-    cause: 'The response was stale when it came: max-age=0, an Expires in the past, or an Age beyond its lifetime.',
+    cause: 'The response was stale when it arrived: max-age=0, an Expires in the past, or an Age beyond its lifetime.',
     remedy: 'Replace the origin\'s lifetime with "ttl". "fallbackTtl" does not apply, since the origin gave one.',
   }),
   'ttl-zero': (rule, known) => ({
@@ -231,12 +235,12 @@ const ADVISERS: Record<Reason, Adviser> = {
   ),
   incomplete: fixed(
     'The body broke off before its end.',
-    "See the origin's log. If it only pauses for long, wait longer for it.",
+    "See the origin's log. If the origin only pauses for a long time, raise the timeout.",
     { setting: '"origin": { "timeouts": { "betweenBytes": "5m" } }' },
   ),
   'redirect-loop': fixed(
     'The origin redirected to the same URL, or to one with the same key. Most often it was told "http" while the visitor is on https already.',
-    'Name the address of the proxy that ends TLS, so that its X-Forwarded-Proto is believed.',
+    'Name the address of the proxy that ends TLS, so that its X-Forwarded-Proto is trusted.',
     {
       setting: '"trustedProxies": ["10.0.0.1"]',
       warning: 'Whoever is on that list can claim any host, address or X-Forwarded-User. Name only your own proxies.',
@@ -252,8 +256,8 @@ const ADVISERS: Record<Reason, Adviser> = {
     { setting: '"refreshAhead": true' },
   ),
   'stale-if-error': fixed(
-    'The origin failed, and an expired entry stood in for it.',
-    "See the log for the failure. To show visitors the error instead, close the window; the origin's own stale-if-error wins over it.",
+    'The origin failed, and Larder served an expired entry instead.',
+    'See the log for the failure. To show visitors the error instead, set staleIfError to 0. A stale-if-error from the origin overrides that setting.',
     { setting: '"staleIfError": 0' },
   ),
   'max-stale': fixed(
@@ -262,7 +266,7 @@ const ADVISERS: Record<Reason, Adviser> = {
     { setting: '"clientControl": false' },
   ),
   'origin-error': fixed(
-    'The origin could not be reached, or its answer could not be read.',
+    'The origin could not be reached, or its response could not be read.',
     'Check that it is running at the address in "origin". The log has the cause.',
   ),
   'origin-timeout': fixed('The origin did not answer in time.', 'Find out why it is slow, or wait longer for it.', {
@@ -270,11 +274,11 @@ const ADVISERS: Record<Reason, Adviser> = {
   }),
   'fragment-error': fixed(
     'A fragment of the page was not 2xx, or broke off, and so the page was a 502.',
-    'The log names the fragment. Mend it, or give its include an alt or onerror="continue".',
+    'The log names the fragment. Fix it, or give its include an alt or onerror="continue".',
   ),
   'client-gone': fixed(
-    'The client left before there was an answer.',
-    'If many do, the origin is too slow for them. A stale window lets Larder answer at once.',
+    'The client left before there was a response.',
+    'If many clients leave, the origin is too slow for them. With staleWhileRevalidate, Larder can respond at once.',
   ),
   loop: fixed('The request came back to this proxy.', 'Point "origin" at the backend, and not at Larder itself.'),
   'bad-request': fixed(
@@ -285,7 +289,7 @@ const ADVISERS: Record<Reason, Adviser> = {
   local: fixed('Larder answers this request itself, as it does PURGE and "OPTIONS *".', 'There is nothing to cache.'),
 }
 
-/** What a `detail` of `Cache-Status` means under this rule, and the setting that would change it. */
+/** Explains a `detail` of `Cache-Status` under this rule, and names the setting that would change it. */
 export function adviceFor(reason: Reason, rule: Rule, known: Circumstances = {}): Advice {
   return { reason, ...ADVISERS[reason](rule, known) }
 }

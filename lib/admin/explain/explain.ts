@@ -1,3 +1,4 @@
+// Implements `GET /explain`. It consults stored entries first, then recent misses, and finally the origin.
 import { describeRule } from '../../config/describe.js'
 import { canonicalHost } from '../../http/target.js'
 import { treatCookies } from '../../policy/cookies.js'
@@ -24,19 +25,21 @@ interface Inquiry {
   worker: Worker
   lookup: Lookup
   surveys: readonly Survey[]
-  /** Those on the request's own host. */
+  /** The recent misses on the request's own host. */
   misses: readonly RecentMiss[]
-  /** Whether the caller gave headers, and so asks about a request that nobody may have made. */
+  /** True if the caller gave headers, and so may be asking about a request that no visitor has made. */
   hypothetical: boolean
   gone: Cancellation
 }
 
-/** An older miss may be from before the origin was fixed. */
+/** Older misses are not used as evidence, because the origin may have been fixed since. */
 const TELLING_SECONDS = 600
 const RECURRING: ReadonlySet<MissReason> = new Set(REASONS.filter((reason) => REASON_INFO[reason].recurs))
 const WHOSE_WORD = { rule: 'the rule', origin: 'the origin', heuristic: 'the age of its Last-Modified' }
 
-/** What a GET of this URL would meet and why, and what real requests for it have met. */
+const ago = ({ secondsAgo }: RecentMiss) => (secondsAgo === 0 ? 'just now' : `${secondsAgo} s ago`)
+
+/** Explains what would happen to a GET of this URL, and what happened to recent real requests for it. */
 export async function explain(
   worker: Worker,
   query: URLSearchParams,
@@ -74,7 +77,7 @@ export async function explain(
   }
 }
 
-/** A bare path is taken to be on the busiest site, unless only other sites have been asked for it. */
+/** Assumes that a bare path is on the busiest site, unless only other sites have entries or misses for it. */
 async function surveyLikeliestSite(worker: Worker, wanted: Wanted, headers: string[], around: Surroundings) {
   const everyHost = wanted.host === undefined
   const surveyOf = async (address: Wanted) => {
@@ -105,7 +108,7 @@ async function inquire(inquiry: Inquiry): Promise<Finding> {
     return { verdict: 'hit', summary: `This request hits: an entry in ${match.tier} ${state}.` }
   }
   if (match?.freshness === 'forbidden' && lookup.credentials !== 'none')
-    return uncacheable(lookup, lookup.credentials, {}, 'An entry is stored, but this request may not have it.')
+    return uncacheable(lookup, lookup.credentials, {}, 'An entry is stored, but this request is not allowed to use it.')
   const finding = fromHistory(inquiry, match) ?? (await fromOrigin(inquiry))
   if (preconditioned) finding.summary += ' Unless a stored response meets its condition, the request is passed on.'
   return finding
@@ -124,13 +127,13 @@ function fromHistory({ lookup, misses, hypothetical }: Inquiry, match: Match | u
       (method === 'GET' || method === 'HEAD') && secondsAgo <= TELLING_SECONDS && (stored || RECURRING.has(reason)),
   )
   const alike = telling.find(({ reason, cookies, credentials }) => {
-    // Of many cookies only the first names are kept, and the one that mattered may not be among them.
+    // The history keeps only the first cookie names of a long list, so the cookie that caused the miss may be absent.
     if (reason === 'cookie' && lookup.cookies.role !== 'credential') return false
     const { role } = treatCookies(cookies.map((name) => `${name}=`).join('; '), lookup.rule)
     return role === lookup.cookies.role && credentials.length > 0 === lookup.hasAuthorization
   })
   if (alike?.advice) {
-    const lead = `A request like this one was not cached ${alike.secondsAgo} s ago.`
+    const lead = `The last similar request for this URL, ${ago(alike)}, was not cached.`
     return uncacheable(lookup, alike.advice.reason, { status: alike.status }, lead)
   }
   if (alike) {
@@ -139,14 +142,14 @@ function fromHistory({ lookup, misses, hypothetical }: Inquiry, match: Match | u
       : match.freshness === 'declined'
         ? 'its Cache-Control asks for a fresher entry'
         : 'the entry has expired'
-    return { verdict: 'miss', summary: `This request misses, since ${state}. The origin's last answer was stored.` }
+    return { verdict: 'miss', summary: `This request misses, since ${state}. The origin's last response was stored.` }
   }
   const [other] = telling
   if (hypothetical || other === undefined) return undefined
   const summary = 'Only requests with cookies or credentials have asked for this lately.'
   return {
     verdict: 'unknown',
-    summary: `${summary} ${other.advice?.cause ?? 'Their answers were stored.'}`,
+    summary: `${summary} ${other.advice?.cause ?? 'Their responses were stored.'}`,
     advice: other.advice,
   }
 }
@@ -155,7 +158,7 @@ async function fromOrigin({ worker: { core }, lookup, gone }: Inquiry): Promise<
   const { request, rule } = lookup
   const origin = networkOrigin(core, rule)
   if (origin === undefined) {
-    const summary = 'Nothing is stored, no recent request tells why, and there is no "origin" to ask. Request it once.'
+    const summary = 'Nothing is stored, no recent request shows why, and there is no "origin" to ask. Request it once.'
     return { verdict: 'unknown', summary }
   }
   const { services } = core.engine
@@ -186,24 +189,25 @@ function uncacheable({ request, rule }: Lookup, reason: Reason, response: Circum
   return { verdict: 'uncacheable', summary: `${lead} ${advice.cause}`, advice }
 }
 
-/** The command sends no cookies, so its own good fortune can hide that every browser misses. */
+/** `larder explain` sends no cookies by default, so it can report a hit while every browser misses. */
 function noteOnVisitors({ verdict }: Finding, misses: readonly RecentMiss[]): string {
   const miss = misses.find(
     ({ reason, cookies, credentials }) => RECURRING.has(reason) && cookies.length + credentials.length > 0,
   )
   if ((verdict !== 'hit' && verdict !== 'miss') || miss?.advice === undefined) return ''
-  return ` But a real request ${miss.secondsAgo} s ago was not cached. ${miss.advice.cause}`
+  return ` But a real request ${ago(miss)} was not cached. ${miss.advice.cause}`
 }
 
-/** All else is about the shell, which may hit while its page fails. */
+/** The rest of the explanation covers only the ESI template, which can be a hit even though the page fails. */
 function noteOnFragments(misses: readonly RecentMiss[]): string {
   const miss = misses.find(({ reason, secondsAgo }) => reason === 'fragment-error' && secondsAgo <= TELLING_SECONDS)
-  return miss?.advice
-    ? ` A real request failed ${miss.secondsAgo} s ago. ${miss.advice.cause} ${miss.advice.remedy}`
-    : ''
+  return miss?.advice ? ` A real request failed ${ago(miss)}. ${miss.advice.cause} ${miss.advice.remedy}` : ''
 }
 
-/** The real key holds the values of cookies and credentials, and so may what a `key` function gives. */
+/**
+ * Describes the key without its secrets. The real key holds the values of cookies and credentials, and the result of a
+ * `key` function may hold them too.
+ */
 function describeKey({ request, rule, query, cookies, customKey }: Lookup): string {
   const { received, hop } = request.headers
   const keyedCookies = namesBorne(request, rule).cookies.filter((name) => !cookies.stripped.includes(name))

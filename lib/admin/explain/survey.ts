@@ -1,3 +1,4 @@
+// Collects what one worker knows about a URL for `/explain`: its entries in memory and its recent misses.
 import { chooseCoding } from '../../engine/body/codings.js'
 import { withCoding } from '../../engine/deliver/deliver.js'
 import type { Engine } from '../../engine/engine.js'
@@ -21,7 +22,7 @@ export interface SurveyQuestion {
   everyHost: boolean
 }
 
-/** How the entry that suits a request stands for it. */
+/** The state of the entry that matches a request. */
 export interface Match {
   freshness: Freshness
   ttl: number
@@ -46,7 +47,7 @@ export function ruleFor({ host, target }: Request, engine: Engine, history: Miss
 
 export const hostOf = (url: string): string => canonicalHost(/^https?:\/\/([^/]*)/.exec(url)?.[1] ?? '')
 
-/** Looks, and leaves no trace: no entry counts as used. */
+/** Inspects the cache without side effects, so no entry counts as used. */
 export async function survey(engine: Engine, history: MissHistory, question: SurveyQuestion): Promise<Survey> {
   const request = requestFor(question.synthetic, engine.gateway)
   const rule = ruleFor(request, engine, history)
@@ -79,7 +80,7 @@ export function matchOf({ entry, tier }: Found, lookup: Lookup, now: number): Ma
   }
 }
 
-/** The misses of all workers, with those that are alike as one, the latest first. */
+/** Merges the misses of all workers, latest first. Identical misses become one, and their counts are summed. */
 export function mergeMisses(surveys: readonly Survey[]): RecentMiss[] {
   const merged = new Map<string, RecentMiss>()
   for (const miss of surveys.flatMap(({ misses }) => misses).sort((a, b) => a.secondsAgo - b.secondsAgo)) {

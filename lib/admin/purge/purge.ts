@@ -1,3 +1,4 @@
+// Runs a purge for `POST /purge`, and reads and authorises the `PURGE` method.
 import type { Config } from '../../config/config.js'
 import type { Engine } from '../../engine/engine.js'
 import { AddressList } from '../../http/address.js'
@@ -6,7 +7,7 @@ import { bearsToken, isRelayed } from '../api/access.js'
 import { Refusal } from '../api/problem.js'
 import type { PurgeReport, PurgeRequest } from '../types.js'
 
-/** A dot is left out: in a path it is far more often meant as itself. */
+/** The special characters of a regular expression, except the dot, which is usually literal in a path. */
 const EXPRESSION = /[\\^$*+?()[\]{}|]/
 
 export async function purge(engine: Engine, input: unknown): Promise<PurgeReport> {
@@ -17,7 +18,7 @@ export async function purge(engine: Engine, input: unknown): Promise<PurgeReport
   throw new Refusal(503, detail, { members: { purged, failures } })
 }
 
-/** What a `PURGE` on the public listener asks for. Throws unless its sender may purge. */
+/** Turns a `PURGE` on the public listener into a purge request. Throws unless the sender may purge. */
 export function readPurgeMethod(request: Request, admin: Config['admin']): PurgeRequest {
   if (!admin || !mayPurge(request, admin)) {
     throw new Refusal(
@@ -36,7 +37,7 @@ export function readPurgeMethod(request: Request, admin: Config['admin']): Purge
 function mayPurge({ headers }: Request, { token, allowPurgeFrom }: Exclude<Config['admin'], false>): boolean {
   const { received, hop } = headers
   if (token !== undefined && bearsToken(received, token)) return true
-  // A proxy that is not trusted passes on anybody's request from its own address, which may well be an allowed one.
+  // An untrusted proxy forwards anyone's request from its own address, and that address may be an allowed one.
   const relayed = hop.chain.length === 1 ? isRelayed(received) : hop.chain.lastIndexOf(hop.client) > 0
   return !relayed && new AddressList(allowPurgeFrom).has(hop.client)
 }

@@ -1,3 +1,4 @@
+// Implements `GET /entries`, which pages through the entries in the memory of all workers.
 import type { Engine } from '../../engine/engine.js'
 import { Fields } from '../../http/fields.js'
 import { matcherFor, type Selector } from '../../policy/purge.js'
@@ -12,7 +13,7 @@ import { inSlices } from '../../util/slices.js'
 import { Refusal } from '../api/problem.js'
 import type { EntryPage, EntrySummary } from '../types.js'
 
-/** A point in the order of all entries of all workers. It stays valid when the entry that was there has gone. */
+/** A position in the order of all entries of all workers. It stays valid after its entry has been removed. */
 type Position = [cache: string, host: string, locator: string, worker: string, serial: number]
 
 export interface EntriesQuestion {
@@ -30,7 +31,7 @@ export interface Listed {
 
 const USUAL_PAGE = 100
 const LARGEST_PAGE = 1000
-/** Up to this many, the entries of a tag are sorted. More are found sooner by walking all entries in order. */
+/** If a tag has fewer entries than this, they are collected and sorted. Otherwise it is faster to walk all entries. */
 const FEW_TAGGED = 2000
 const LONG_LOCATOR = 2000
 
@@ -39,14 +40,17 @@ function compare(a: Position, b: Position): number {
   return at === -1 ? 0 : (a[at] as string | number) < (b[at] as string | number) ? -1 : 1
 }
 
-/** As it was sent, since another spelling is another key. A hashed key, or one from a `key` function, does not tell. */
+/**
+ * Returns the URL as the client sent it, because another spelling has another key. A hashed key or a custom key does
+ * not contain the URL, so the entry's host and target are used instead.
+ */
 function urlOfEntry({ key, host, target }: Entry): string {
   const asSent = /^https?:\/\/[^/"\n]+\/[!-~]*(?=\n|$)/.exec(key)?.[0]
   const site = host === '' ? '' : `${key.startsWith('https:') ? 'https' : 'http'}://${host}`
   return asSent ?? site + target.replace(/\s/g, encodeURIComponent)
 }
 
-/** An entry without its key and its variant's signature, which can hold cookies and credentials. */
+/** Summarises an entry. The key and the variant signature are left out, as they can hold cookies and credentials. */
 export function summariseEntry(slot: Slot, cache: string, now: number): EntrySummary {
   const { status, reuse, tags, vary, body, headers } = slot.entry
   return {
@@ -66,7 +70,7 @@ export function summariseEntry(slot: Slot, cache: string, now: number): EntrySum
   }
 }
 
-/** The first `limit` slots that pass, found without holding up requests. */
+/** Finds the first `limit` slots that pass the test. It works in slices, so that requests are not blocked. */
 export async function firstSlots(
   slots: Iterator<Slot | undefined>,
   limit: number,
@@ -98,12 +102,12 @@ function readCursor(cursor: string): Position {
     const parts: unknown[] = JSON.parse(Buffer.from(cursor, 'base64url').toString())
     if (parts.map((part) => typeof part).join() === 'string,string,string,string,number') return parts as Position
   } catch {
-    // Refused below, like any other text that is no cursor.
+    // The error below covers this case too.
   }
   throw new Refusal(400, '"cursor" is not one that /entries gave. Leave it out to start again.')
 }
 
-/** This worker's part of a page, and one entry more if there is one, which shows that a page follows. */
+/** Lists this worker's part of a page. One extra entry is included if it exists, to show that another page follows. */
 export async function listEntries(engine: Engine, worker: string, question: EntriesQuestion): Promise<Listed[]> {
   const { after, limit } = question
   const listed: Listed[] = []
@@ -122,7 +126,7 @@ export async function listEntries(engine: Engine, worker: string, question: Entr
   return listed
 }
 
-/** Within one URL, the entries of each worker come together. */
+/** Converts a cursor to a place in this worker's index. The entries of one URL are ordered by worker. */
 function placeFor([, host, locator, lastWorker, serial]: Position, worker: string): Place {
   return { host, locator, serial: worker === lastWorker ? serial : worker < lastWorker ? Infinity : 0 }
 }
@@ -147,7 +151,7 @@ async function findSlots(
 export function mergePage(parts: readonly Listed[][], limit: number): EntryPage {
   const all = parts.flat().sort((a, b) => compare(a.position, b.position))
   if (all.length <= limit) return { entries: all.map(({ summary }) => summary), cursor: null }
-  // The cursor holds the last URL and has to fit in a request, so a page ends at a short one if it can.
+  // The cursor contains the last URL and must fit in a request, so the page ends at a short URL if possible.
   const length = all.slice(0, limit).findLastIndex(({ position }) => position[2].length < LONG_LOCATOR) + 1 || limit
   const page = all.slice(0, length)
   const cursor = Buffer.from(JSON.stringify(page.at(-1)?.position)).toString('base64url')

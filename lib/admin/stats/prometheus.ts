@@ -1,3 +1,4 @@
+// Implements `GET /metrics` in the Prometheus text format.
 import { LATENCY_BUCKETS } from '../../engine/services/metrics.js'
 import { type AdminResponse, answerWith } from '../api/problem.js'
 import type { TierStats } from '../types.js'
@@ -29,7 +30,7 @@ function latencySamples({ rule, cache, originLatency, originSeconds }: Counters)
   ]
 }
 
-/** The figures of all workers as Prometheus text. Counting is the engine's, so that a hit pays for no label lookup. */
+/** Renders the metrics of all workers. The engine does the counting, so a hit pays for no prom-client label lookup. */
 export async function renderMetrics(snapshots: readonly Snapshot[]): Promise<AdminResponse> {
   const rules = countersByRule(snapshots)
   const { caches, workers, uptime } = summarise(snapshots)
@@ -66,13 +67,13 @@ export async function renderMetrics(snapshots: readonly Snapshot[]): Promise<Adm
     metric('larder_tier_entries', 'Entries held.', byTier('entries')),
     metric('larder_tier_size_bytes', 'Bytes held.', byTier('bytes')),
     metric('larder_tier_limit_bytes', 'Bytes that may be held.', byTier('maxBytes')),
-    metric('larder_tier_evictions_total', 'Entries dropped for want of room.', byTier('evictions')),
+    metric('larder_tier_evictions_total', 'Entries dropped to make room.', byTier('evictions')),
     metric('larder_tier_errors_total', 'Calls to the tier that failed or timed out.', byTier('errors')),
     metric('larder_tier_available', '0 while the tier is failing, and otherwise 1.', byTier('available')),
-    metric('larder_workers', 'Workers that these figures come from.', [{ labels: {}, value: workers }]),
+    metric('larder_workers', 'Workers that these metrics come from.', [{ labels: {}, value: workers }]),
     metric('larder_uptime_seconds', 'Time since the oldest worker started.', [{ labels: {}, value: uptime }]),
   ]
-  // Loaded at the first scrape, which many processes never get.
+  // prom-client is loaded at the first scrape, because many processes are never scraped.
   const { AggregatorRegistry } = await import('prom-client')
   const registry = AggregatorRegistry.aggregate([metrics])
   return answerWith(registry.contentType, await registry.metrics())

@@ -1,3 +1,4 @@
+// Takes a snapshot of one worker's metrics, and sums the snapshots of all workers for `GET /stats`.
 import type { Engine } from '../../engine/engine.js'
 import { LATENCY_BUCKETS, type RuleMetrics } from '../../engine/services/metrics.js'
 import type { TierUsage } from '../../store/backing.js'
@@ -5,7 +6,7 @@ import type { CacheStats, Stats, TierStats, Traffic } from '../types.js'
 
 export type Counters = Omit<RuleMetrics, 'countReply' | 'countOriginResponse'>
 
-/** The figures of one worker, as plain JSON. */
+/** The metrics of one worker, as plain JSON. */
 export interface Snapshot {
   uptime: number
   rules: Counters[]
@@ -66,7 +67,10 @@ function trafficOf(all: readonly Counters[]): Traffic {
   return { requests, hits, misses, hitRatio, ...counts, originResponses: sum(originLatency) }
 }
 
-/** Each worker has memory of its own. The other tiers are shared, and every worker reports the whole of them. */
+/**
+ * Each worker has its own memory, so memory sizes are summed. The other tiers are shared, and every worker reports
+ * their full size, so the largest report is used.
+ */
 function tierOf(name: string, usages: readonly TierUsage[], hits: number): TierStats {
   const held = name === 'memory' ? sum : (numbers: number[]) => Math.max(...numbers)
   const combine = (figure: Exclude<keyof TierUsage, 'available'>, how: (numbers: number[]) => number) => {
@@ -111,7 +115,7 @@ export function summarise(snapshots: readonly Snapshot[]): Stats {
     bytes: sum(memory.map(({ bytes = 0 }) => bytes)),
     evictions: sum(memory.map(({ evictions = 0 }) => evictions)),
     uptime: Math.max(...snapshots.map(({ uptime }) => uptime)),
-    // The counters of workers that have died come as one more snapshot, with no caches.
+    // The counters of exited workers arrive as one extra snapshot, which has no caches.
     workers: snapshots.filter((snapshot) => snapshot.caches.length > 0).length,
     originLatency: add(rules).originLatency.map((count, at) => ({ upToSeconds: LATENCY_BUCKETS[at] ?? null, count })),
     rules: rules

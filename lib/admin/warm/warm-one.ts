@@ -1,3 +1,4 @@
+// Warms one URL in the cache of this worker.
 import type { Readable } from 'node:stream'
 import type { Engine } from '../../engine/engine.js'
 import type { Reply } from '../../engine/reply.js'
@@ -13,9 +14,12 @@ import type { WarmResult } from '../types.js'
 
 export type Warmed = Omit<WarmResult, 'url'>
 
-/** How long a complete body may take to be packed and stored. No event tells of one that a purge has overtaken. */
+/**
+ * How long to wait for a complete body to be compressed and stored. No event fires if a purge cancels the store, so a
+ * timeout is reported as `purged`.
+ */
 const PACKING_MS = 10_000
-/** Anonymous visitors send none of these, as a warm-up does. */
+/** A `Vary` on these headers needs no warning, because neither a warm-up nor an anonymous visitor sends them. */
 const HARMLESS_IN_VARY = new Set(['cookie', 'authorization', 'origin'])
 
 /** Gets one URL through this worker's cache, and resolves once it is stored or is known not to be. */
@@ -64,7 +68,7 @@ function noteOnVary(engine: Engine, lookup: Lookup): string | undefined {
     : `The entry depends on ${names.join(', ')}, so most browsers will need another.`
 }
 
-/** A response that streams says "stored" ahead of time. This learns whether it came true. */
+/** A streamed response says "stored" before its body has arrived. This watches whether it really gets stored. */
 function watchFill({ events }: Engine, lookup: Lookup, gone: Cancellation) {
   const matcher = new VariantMatcher(lookup)
   let settle: (reason: Reason | undefined) => void = () => {}

@@ -1,3 +1,4 @@
+// Implements `POST /warm`, which fetches a list of URLs into the cache of every worker.
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { LarderError } from '../../config/error.js'
 import type { Cancellation } from '../../util/cancellation.js'
@@ -32,7 +33,7 @@ export async function warm(
     for (const [at, url] of queue) {
       if (gone.cancelled) return
       results[at] = { url, ...(await warmEverywhere(worker, url, around, gone)) }
-      // A run of hits would otherwise never let a visitor in.
+      // Yield to the event loop. Otherwise a long run of hits would block visitors' requests.
       await nextTurn()
     }
   }
@@ -54,7 +55,7 @@ async function warmEverywhere(worker: Worker, url: string, around: Surroundings,
     const synthetic = { site, target: wanted.target, headers: [] }
     const own = await warmOne(worker.core, synthetic, gone)
     if (!isCached(own)) return own
-    // Each worker has its own memory. They come second, so that a shared tier can spare the origin their requests.
+    // Each worker has its own memory. The others go second, so they can fill from a shared tier instead of the origin.
     const others = await worker.askOthers({ kind: 'warm', synthetic })
     const warmed = worstOf(own, others, worker.core.config.workers)
     if (!guessed || !isCached(warmed)) return warmed
@@ -68,7 +69,7 @@ async function warmEverywhere(worker: Worker, url: string, around: Surroundings,
 
 const isCached = ({ outcome }: Warmed) => outcome === 'stored' || outcome === 'fresh'
 
-/** A URL is only as warm as it is in the worker that did worst, since a visitor may reach any of them. */
+/** Reports the worst result of any worker, because a visitor may reach any of them. */
 function worstOf(own: Warmed, others: readonly Warmed[], workers: number): Warmed {
   const all = [own, ...others]
   const having = (outcome: Warmed['outcome']) => all.find((each) => each.outcome === outcome)

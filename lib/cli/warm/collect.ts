@@ -1,3 +1,4 @@
+// Collects the URLs to warm from a list or a sitemap, and follows sitemap indexes within limits.
 import { LarderError } from '../../config/error.js'
 import type { AdminClient } from '../admin-client.js'
 import { formatNumber } from '../format.js'
@@ -20,7 +21,7 @@ const NO_LISTENER =
   'the sitemaps of an index are read through the proxy, and this Larder runs as middleware. Warm each sitemap by its own URL'
 
 export interface Collection {
-  /** Each once, in the order found. */
+  /** The distinct URLs, in the order in which they were found. */
   urls: string[]
   /** Lines that hold no usable URL. */
   skipped: string[]
@@ -28,14 +29,14 @@ export interface Collection {
   unread: string[]
 }
 
-/** Ends the whole command, where any other error in a sitemap of an index costs only that sitemap. */
+/** This error ends the whole command. Any other error in a sitemap of an index skips only that sitemap. */
 class OverLimit extends LarderError {
   constructor(limit: string) {
     super('usage', `the limit for one warm-up is ${limit}. Nothing was warmed`)
   }
 }
 
-/** Every URL in a list or a sitemap, and in the sitemaps that it names. */
+/** Returns every URL in a list or a sitemap, and in the sitemaps that it names. */
 export async function collectUrls(source: string, admin: AdminClient, progress: Progress): Promise<Collection> {
   const found = new Findings()
   const unread: string[] = []
@@ -63,7 +64,7 @@ export async function collectUrls(source: string, admin: AdminClient, progress: 
 
 class Findings {
   readonly urls = new Set<string>()
-  /** With how many indexes lie above each. */
+  /** Maps the URL of each sitemap to its depth, which is the number of indexes above it. */
   readonly sitemaps = new Map<string, number>()
   readonly skipped: string[] = []
   #textLength = 0

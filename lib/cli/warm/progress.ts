@@ -1,15 +1,16 @@
+// Draws the progress bar of `larder warm`.
 import { formatNumber } from '../format.js'
 
 const WIDEST_BAR = 40
 
-/** A bar on standard error, if that is a terminal. */
+/** The bar goes to standard error, and only if that is a terminal. */
 export class Progress {
   readonly #stream = process.stderr
   readonly #isShown = Boolean(process.stderr.isTTY) && process.env.TERM !== 'dumb'
 
   show(done: number, total: number, things: string): void {
     const label = ` ${formatNumber(done).padStart(formatNumber(total).length)} of ${formatNumber(total)} ${things}`
-    // A line that wrapped could not be drawn over.
+    // The line must fit the terminal, because a wrapped line cannot be redrawn.
     const width = Math.max(0, Math.min(WIDEST_BAR, (this.#stream.columns || 80) - label.length - 1))
     this.#draw('█'.repeat(Math.floor((width * done) / total)).padEnd(width, '░') + label)
   }

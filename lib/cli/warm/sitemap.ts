@@ -1,14 +1,18 @@
+// Parses XML sitemaps and sitemap indexes with bounded memory.
 import sax from 'sax'
 import { LarderError } from '../../config/error.js'
 import type { Listing } from './listing.js'
 
 const ROOTS = ['urlset', 'sitemapindex']
 const DEEPEST_NESTING = 32
-/** sax builds a name, an attribute or a comment at some 40 bytes a character, and checks its length only between writes. */
+/**
+ * sax uses about 40 bytes for each character of a name, attribute or comment, and checks their length only between
+ * writes. So the XML is written in chunks.
+ */
 const CHUNK = 64 * 1024
 const LONGEST_MARKUP = 1024 * 1024
 
-// Its own limit, 64KB, would refuse a sitemap with a few hundred pages commented out.
+// The default limit of sax, 64KB, would refuse a sitemap in which a few hundred pages are commented out.
 Object.assign(sax, { MAX_BUFFER_LENGTH: LONGEST_MARKUP })
 
 /** Reads a sitemap or a sitemap index (sitemaps.org). Entities that the file declares are never expanded. */
@@ -17,7 +21,7 @@ export function readSitemap(xml: string, listing: Listing): void {
   const open: string[] = []
   let hasRoot = false
   let location = ''
-  // The `loc` of an image or a video lies deeper, and is not a page.
+  // The `loc` of an image or a video is nested deeper, and is not a page.
   const isInLocation = () => open.length === 3 && open[2] === 'loc'
 
   parser.onopentag = ({ name }) => {
@@ -29,10 +33,10 @@ export function readSitemap(xml: string, listing: Listing): void {
     hasRoot = true
     location = ''
   }
-  // None is needed, and sax would keep them all until their element ends.
+  // Larder needs no attributes, and sax would keep them all in memory until their element ends.
   parser.onattribute = ({ name }) => delete parser.tag.attributes[name]
   parser.ontext = parser.oncdata = (text) => {
-    // What is cut off here is still far too long to pass for a URL.
+    // A location that is truncated here is still far over the URL limit, so it is skipped later.
     if (isInLocation() && location.length < CHUNK) location += location === '' ? text.trimStart() : text
   }
   parser.onclosetag = () => {

@@ -1,4 +1,4 @@
-// The three places that a list comes from. Their errors do not name the source: the caller does.
+// Reads a list or sitemap from a file, from a URL or through the proxy. The caller adds the source's name to errors.
 import { isUtf8 } from 'node:buffer'
 import { createReadStream } from 'node:fs'
 import { gunzipSync } from 'node:zlib'
@@ -20,12 +20,15 @@ export async function readFile(path: string): Promise<string> {
   return toText(bytes)
 }
 
-/** Only for the URL on the command line, which its user chose. */
+/** Fetches a URL directly. Use this only for the URL on the command line, which the user chose. */
 export function download(address: string): Promise<string> {
   return followRedirects(address, (url) => send(url.href, { headers: USER_AGENT, limit: LARGEST_SOURCE }))
 }
 
-/** For a URL that a file names. Its host is only ever a header, so that no file can send a request elsewhere. */
+/**
+ * Fetches a URL that a file names through the proxy. Its host goes only into the Host header, so a file cannot make the
+ * command connect to another server.
+ */
 export function readThroughLarder(address: string, publicUrl: string): Promise<string> {
   return followRedirects(address.startsWith('/') ? publicUrl + address : address, (url) =>
     send(publicUrl, {
@@ -64,7 +67,7 @@ function toText(bytes: Buffer | undefined): string {
   return text
 }
 
-/** XML may name its code page. Editors save UTF-8 without changing that line, so valid UTF-8 wins. */
+/** XML may declare a code page. Editors often save UTF-8 without updating the declaration, so valid UTF-8 wins. */
 function decode(bytes: Buffer): string {
   const [, declared] = /^\s*<\?xml[^>]*\sencoding\s*=\s*["']([\w.:-]+)/.exec(bytes.toString('latin1', 0, 200)) ?? []
   if (declared === undefined || /^utf/i.test(declared) || isUtf8(bytes)) return decodeText(bytes)

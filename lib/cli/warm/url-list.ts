@@ -1,12 +1,15 @@
+// Parses a list of URLs, either plain text or a table that a spreadsheet exported.
 import { type Listing, looksLikeUrl } from './listing.js'
 
 const LINE = /([^\r\n]*)(?:\r\n?|\n|$)/g
 const COMMENT = /^(?:#|\/\/\s)/
 const QUOTED = / *"([^"]*(?:""[^"]*){0,1000})"/y
-/** A relative path, or a host with no path: meant as a URL, and so no title. */
+/**
+ * Matches a relative path or a bare host. Such a cell was meant as a URL, so it is reported and not taken for a title.
+ */
 const ALMOST_A_URL = /^\S+\/\S*$|^[\p{L}\d-]+(?:\.[\p{L}\d-]+)*\.\p{L}{2,}$/u
 const MOST_CELLS = 1000
-/** How far down the titles and the first rows of a table are looked for. */
+/** How many lines at the top are searched for the titles and the first rows of a table. */
 const HEAD_LINES = 20
 
 interface Line {
@@ -33,7 +36,10 @@ export function readUrlList(text: string, listing: Listing): void {
   }
 }
 
-/** Those that say something. Files that were joined hold byte-order marks, and DOS ends a file with Ctrl-Z. */
+/**
+ * Yields the lines that are not blank or comments. It removes byte-order marks, which concatenated files contain, and
+ * the Ctrl-Z that ends a DOS file.
+ */
 function* linesOf(text: string): Generator<Line> {
   let number = 0
   for (const [, found = ''] of text.matchAll(LINE)) {
@@ -46,7 +52,7 @@ function* linesOf(text: string): Generator<Line> {
   }
 }
 
-/** A URL may hold commas and semicolons, so one of those separates cells only if the file shows that it does. */
+/** A URL may contain commas and semicolons, so they count as separators only if the first lines look like a table. */
 function findSeparator(lines: string[]): string {
   const shown = ['\t', ',', ';', '|'].find((separator) => {
     const table = lines.map((line) => cellsOf(line, separator))
@@ -60,7 +66,9 @@ function findSeparator(lines: string[]): string {
   return shown ?? '\t'
 }
 
-/** RFC 4180, within one line. A quote counts only at the start of a cell, since a query may hold one. */
+/**
+ * Splits one line as RFC 4180 says. A quote counts only at the start of a cell, because a query string may contain one.
+ */
 function cellsOf(line: string, separator: string): string[] {
   const cells: string[] = []
   for (let start = 0; start <= line.length && cells.length < MOST_CELLS; ) {

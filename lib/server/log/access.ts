@@ -1,3 +1,4 @@
+// Writes the access log, and removes possible secrets from the paths that are logged.
 import type { Reply } from '../../engine/reply.js'
 import { plainAddress } from '../../http/address.js'
 import { pathOf, queryOf } from '../../http/target.js'
@@ -5,7 +6,7 @@ import { formatCacheStatus } from '../../policy/reasons.js'
 import type { Request } from '../../policy/request.js'
 import type { Logger } from './logger.js'
 
-/** The least that is known of a request, even of one that could not be parsed. */
+/** The facts that are known about every request, even one that could not be parsed. */
 export interface Arrival {
   socket: { remoteAddress?: string | undefined }
   method?: string | undefined
@@ -19,10 +20,10 @@ export interface Access extends Pick<Reply, 'status' | 'outcome'> {
   milliseconds?: number
 }
 
-/** Keeps a line within what a pipe writes in one piece, so that the lines of workers do not mix. */
+/** This keeps a line short enough for a pipe to write atomically, so the lines of workers do not interleave. */
 const LONGEST_PATH = 1024
 
-/** A target as it may be logged. Any value in a query, or after a ";" in a path, could be a secret. */
+/** Removes query values and anything after a ";" in a path segment, because they could be secrets. */
 export function loggablePath(target: string): string {
   const path = pathOf(target).replace(/;[^/]*/g, ';')
   const names = queryOf(target)

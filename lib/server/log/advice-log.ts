@@ -1,3 +1,4 @@
+// Logs advice when a rule with a `ttl` keeps missing, or when visitors are redirected in a loop.
 import { adviceFor } from '../../admin/explain/advice.js'
 import { safeCookieNames } from '../../http/cookie.js'
 import { credentialsBorne } from '../../policy/plan.js'
@@ -17,7 +18,7 @@ export interface Miss {
 const MISSES_BEFORE_ADVICE = 5
 const MOST_COOKIES_NAMED = 10
 
-/** Says once, for each rule and reason until the next reload, why a rule keeps missing and what would cure it. */
+/** Logs the cause and the remedy once for each rule and reason, until the next reload. */
 export class AdviceLog {
   readonly #logger: Logger
   readonly #misses = new WeakMap<Rule, Map<Reason, number>>()
@@ -36,7 +37,7 @@ export class AdviceLog {
       this.#advise('Visitors are being redirected in a loop.', reason, miss)
     }
     if (rule.settings.ttl === undefined || !REASON_INFO[reason].logsAdvice) return
-    // Then the rule itself asked for that cookie to go past the cache.
+    // This miss is intended: the rule lists that cookie in `cookies.bypass`.
     if (reason === 'cookie' && rule.cookies) return
     const counts = this.#misses.get(rule) ?? new Map<Reason, number>()
     const count = (counts.get(reason) ?? 0) + 1

@@ -1,3 +1,4 @@
+// Logs errors, and limits the rate of repeats so that an outage cannot flood the log.
 import { LarderError } from '../../config/error.js'
 import { OriginError } from '../../origin/origin.js'
 import type { Request } from '../../policy/request.js'
@@ -29,7 +30,7 @@ export class ProblemLog {
     this.#logger.error({ ...about, stack: foreseen ? undefined : error.stack }, error.message)
   }
 
-  /** Logs the counts so far. An error that keeps coming stays counted; one that has stopped is forgotten. */
+  /** Logs the repeat counts. An error that did not repeat is forgotten, so its next occurrence is logged in full. */
   flush(): void {
     clearTimeout(this.#timer)
     for (const [message, repeats] of this.#repeats) {

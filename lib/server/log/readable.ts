@@ -1,12 +1,14 @@
+// Formats JSON log lines as plain text for a terminal.
+
 const COLOURS: Record<string, number> = { debug: 90, info: 32, warn: 33, error: 31 }
-/** The message says these already, or a person at a terminal has no use for them. */
+/** These fields are hidden, because they repeat the message or are of no use at a terminal. */
 const LEFT_OUT = new Set(['pid', 'url', 'adminUrl', 'restartNeeded', 'workers'])
 
-/** Text from a client or an origin must not be able to steer the terminal. */
+/** Escapes control characters, so that text from a client or an origin cannot control the terminal. */
 const printable = (text: string) =>
   text.replace(/[^\P{Cc}\n]/gu, (control) => `\\x${control.charCodeAt(0).toString(16).padStart(2, '0')}`)
 
-/** One line of the JSON log, for a person. */
+/** Formats one line of the JSON log for a person to read. */
 export function readableLine(json: string, coloured: boolean): string {
   const { time, level, msg, stack, ...fields } = JSON.parse(json) as Record<string, unknown>
   const paint = (colour: number | undefined, text: string) => (coloured ? `\x1b[${colour}m${text}\x1b[0m` : text)

@@ -1,3 +1,4 @@
+// Connects the engine's events to the access log, the error log and the advice log.
 import type { Config } from '../../config/config.js'
 import type { EngineEvents } from '../../engine/services/events.js'
 import { type Access, logAccess, loggablePath } from './access.js'
@@ -5,7 +6,7 @@ import { AdviceLog } from './advice-log.js'
 import type { Logger } from './logger.js'
 import { ProblemLog } from './problems.js'
 
-/** Writes an engine's events to the log. It listens only to those that the config has it log. */
+/** Writes an engine's events to the log. It subscribes only to the events that the log settings need. */
 export class ServerLog {
   readonly #logger: Logger
   readonly #accessLogger: Logger

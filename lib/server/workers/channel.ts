@@ -1,3 +1,4 @@
+// Remote calls between the primary process and a worker, over their IPC channel.
 import type { Question } from '../../admin/admin.js'
 import { LarderError } from '../../config/error.js'
 import type { Purge } from '../../policy/purge.js'
@@ -22,7 +23,7 @@ export interface WorkerCalls {
 
 /** What a worker can ask of the primary. */
 export interface PrimaryCalls {
-  /** Its code has loaded, and it hears messages. */
+  /** Tells the primary that the worker's code has loaded and that it can receive messages. */
   hello(nothing: null): Promise<void>
   purgeSiblings(order: PurgeOrder): Promise<PurgeResult>
   askSiblings(question: Question): Promise<unknown[]>
@@ -47,7 +48,7 @@ interface Pending {
   reject(error: Error): void
 }
 
-/** Calls in both directions between two processes. */
+/** Makes and serves calls between two processes. */
 export class Channel<Own extends Calls<Own>, Other extends Calls<Other>> {
   readonly #port: Port
   readonly #handlers: Own
@@ -61,7 +62,7 @@ export class Channel<Own extends Calls<Own>, Other extends Calls<Other>> {
     port.on('message', (message) => this.#receive(message))
   }
 
-  /** With no `timeout`, it waits for an answer or for `close`. */
+  /** Calls the other process. Without a `timeout`, the call waits until it is answered or the channel is closed. */
   call<Name extends keyof Other & string>(name: Name, argument: Parameters<Other[Name]>[0], timeout?: number) {
     const id = ++this.#lastId
     let timer: NodeJS.Timeout | undefined
@@ -77,7 +78,7 @@ export class Channel<Own extends Calls<Own>, Other extends Calls<Other>> {
     }) as ReturnType<Other[Name]>
   }
 
-  /** The other process has ended. */
+  /** Rejects all pending and future calls. Call this when the other process has exited. */
   close(error: Error): void {
     this.#closedBy = error
     for (const { reject } of this.#pending.values()) reject(error)
@@ -98,7 +99,7 @@ export class Channel<Own extends Calls<Own>, Other extends Calls<Other>> {
     }
   }
 
-  /** A message is lost only to a process that is ending, and its end is what settles the calls to it. */
+  /** Send errors are ignored. They happen only when the other process is exiting, and its exit settles the calls. */
   #send(message: Message): void {
     this.#port.send(message, () => {})
   }

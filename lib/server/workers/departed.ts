@@ -1,11 +1,12 @@
+// Keeps the counters of workers that have exited, so that the totals never decrease.
 import { countersByRule, type Snapshot } from '../../admin/stats/stats.js'
 
-/** The counters of workers that have ended, as they were last reported, so that no sum ever falls. */
+/** Sums the counters that each exited worker last reported. */
 export class DepartedMetrics {
   readonly #latest = new WeakMap<object, Snapshot>()
   #total: Snapshot | undefined
 
-  /** As one more worker's answer, with no caches; none while nobody has left. */
+  /** The total as one extra snapshot with no caches. The list is empty until a worker has been added. */
   get snapshots(): Snapshot[] {
     return this.#total ? [this.#total] : []
   }
@@ -14,7 +15,7 @@ export class DepartedMetrics {
     this.#latest.set(worker, snapshot)
   }
 
-  /** Counts a worker once, however often it is called. */
+  /** Adds an exited worker's last snapshot to the total. A second call for the same worker does nothing. */
   add(worker: object): void {
     const latest = this.#latest.get(worker)
     if (latest === undefined) return

@@ -1,3 +1,4 @@
+// The primary's handle on one worker process. It forks the process and watches its heartbeat.
 import cluster, { type Worker } from 'node:cluster'
 import { LarderError } from '../../config/error.js'
 import type { Addresses } from '../instance.js'
@@ -5,23 +6,25 @@ import type { Settings } from '../settings.js'
 import { Channel, type PrimaryCalls, type WorkerCalls } from './channel.js'
 
 const PULSE_MS = 1000
-/** Counted in pulses and not by the clock, so that a machine which was suspended does not lose its workers. */
+/**
+ * The limits count missed heartbeats and not clock time, so a suspended machine does not lose its workers on waking.
+ */
 const MOST_SILENT_PULSES = { loading: 60, started: 15, serving: 5, ended: 0 }
 
 export interface MemberOptions {
-  /** The settings that are running at the moment of the call. */
+  /** Returns the settings that are in effect at the time of the call. */
   settings(): Settings
   handlers: Omit<PrimaryCalls, 'hello'>
 }
 
-/** One worker process, as the primary sees it. One that stops responding is killed, so every call to it settles. */
+/** A worker that stops responding is killed, so every call to a worker settles. */
 export class Member {
   readonly channel: Channel<PrimaryCalls, WorkerCalls>
-  /** Rejects if it cannot listen, or ends first. */
+  /** Resolves when the worker is listening. Rejects if the worker cannot listen or exits first. */
   readonly listening: Promise<Addresses>
-  /** Resolves with how it ended, in words. */
+  /** Resolves when the worker has exited, with a sentence that says how. */
   readonly ended: Promise<string>
-  /** From `started` on it has a cache, and must hear of every purge and reload. */
+  /** From `started` on, the worker has a cache and must receive every purge and reload. */
   state: 'loading' | 'started' | 'serving' | 'ended' = 'loading'
   readonly #worker: Worker
   #silentPulses = 0
@@ -36,7 +39,7 @@ export class Member {
 
     this.ended = new Promise<string>((resolve) => {
       worker.once('exit', (code, signal) => resolve(signal ? `was ended by ${signal}` : `exited with code ${code}`))
-      // With no pid it never ran. Any other error is a broken pipe to a process that is about to exit.
+      // A worker with no pid never started. Any other error is a broken pipe to a process that is about to exit.
       worker.on('error', (error) => this.pid === undefined && resolve(`could not be started: ${error.message}`))
     }).then((how) => {
       clearInterval(pulse)
@@ -63,14 +66,14 @@ export class Member {
     return this.#worker.process.pid
   }
 
-  /** Resolves once the process is gone, and its cache with it. `why` continues "Worker 123 …". */
+  /** Kills the worker, and resolves once the process and its cache are gone. `why` completes "Worker 123 …". */
   kill(why: string): Promise<string> {
     this.#killedFor ??= why
     this.#worker.process.kill('SIGKILL')
     return this.ended
   }
 
-  /** The silence of a slow start must not count against the shorter limit of the next state. */
+  /** Resets the count, so heartbeats missed during a slow start do not count against the next state's lower limit. */
   #enter(state: Member['state']): void {
     this.state = state
     this.#silentPulses = 0

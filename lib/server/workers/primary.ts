@@ -1,3 +1,4 @@
+// The primary process, which starts, replaces and stops the workers and relays messages between them.
 import cluster from 'node:cluster'
 import { fileURLToPath } from 'node:url'
 import type { Question } from '../../admin/admin.js'
@@ -19,17 +20,18 @@ export interface PrimaryOptions {
   logger: Logger
 }
 
-/** A worker that ends sooner than this makes the next one wait twice as long. */
+/** If a worker exits sooner than this, the delay before the next restart doubles. */
 const STEADY_AFTER_MS = 10_000
 const RESTART_DELAY_MS = { least: 100, most: 10_000 }
-/** What a worker gets beyond the drain, to close its tiers. */
+/** The extra time that a worker gets after the drain to close its tiers. */
 const EXIT_MS = 1500
 
-/** Resolves once every worker is listening. If one cannot, none is left running. */
+/** Resolves once every worker is listening. If one cannot listen, all of them are killed. */
 export async function startWorkers(config: Config, options: PrimaryOptions): Promise<Service> {
-  // Workers accept for themselves. A connection that the primary hands to a stopped or dying one is never closed.
+  // Workers accept connections themselves. If the primary handed one to a stopped or dying worker, it would never
+  // close.
   cluster.schedulingPolicy = cluster.SCHED_NONE
-  // "advanced" can carry the Infinity of a lifetime.
+  // Unlike JSON, "advanced" serialization preserves `Infinity`, which a lifetime can be.
   cluster.setupPrimary({
     exec: fileURLToPath(new URL('worker.js', import.meta.url)),
     args: [],
@@ -76,7 +78,7 @@ class Primary {
     const deadline = setTimeout(killAll, DRAIN_MS + EXIT_MS)
     for (const member of members) {
       if (member.state === 'loading') void member.kill('was not needed')
-      // It exits instead of answering.
+      // The worker exits without answering, so this call is expected to reject.
       else member.channel.call('stop', null).catch(() => {})
     }
     await Promise.all(members.map((member) => member.ended))
@@ -120,12 +122,12 @@ class Primary {
     })
   }
 
-  /** Those that have a cache. One that is still loading starts empty, and on the settings of that moment. */
+  /** Returns the workers that have a cache. A loading worker will start empty and with the latest settings. */
   #started(except?: Member): Member[] {
     return [...this.#members].filter((member) => member !== except && member.state !== 'loading')
   }
 
-  /** Each sibling either applies the purge or is gone, so it is final either way. */
+  /** A worker that cannot apply the purge is killed along with its cache, so the purge is final either way. */
   async #purge(order: PurgeOrder, asker: Member): Promise<PurgeResult> {
     const counts = await Promise.all(
       this.#started(asker).map((member) =>
@@ -139,7 +141,7 @@ class Primary {
 
   async #ask(question: Question, asker: Member): Promise<unknown[]> {
     const wantsMetrics = question.kind === 'metrics'
-    // The asker reports its own figures too, which have to be known here in case it ends.
+    // The asker is asked for its metrics too, because the primary needs its counters in case it exits.
     const members = this.#started(wantsMetrics ? undefined : asker)
     const answers = await Promise.all(
       members.map(async (member) => {
@@ -155,7 +157,7 @@ class Primary {
     return wantsMetrics ? [...living, ...this.#departed.snapshots] : living
   }
 
-  /** One worker tries the settings first. Once it has taken them, every other does so too or is replaced. */
+  /** One worker tries the settings first. If it accepts them, every other worker must accept them or be replaced. */
   async #apply(settings: Settings): Promise<void> {
     const first = await this.#tryOnOne(settings)
     this.#settings = settings

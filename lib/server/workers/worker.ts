@@ -4,7 +4,7 @@ import { Instance } from '../instance.js'
 import { createLogger } from '../log/logger.js'
 import { Channel, type Port, type PrimaryCalls, type WorkerCalls } from './channel.js'
 
-/** The primary ends a sibling that hangs, so these matter only if the primary itself does. */
+/** The primary kills a worker that hangs, so these timeouts matter only if the primary itself hangs. */
 const PURGE_TIMEOUT_MS = 20_000
 const QUESTION_TIMEOUT_MS = 65_000
 
@@ -14,7 +14,7 @@ let instance: Instance | undefined
 
 const primary: Channel<WorkerCalls, PrimaryCalls> = new Channel<WorkerCalls, PrimaryCalls>(process as Port, {
   async start(settings) {
-    // Made before any further message is read, so that no purge can slip between here and the first request.
+    // The instance is created before the next message is read, so the worker cannot miss a purge before it serves.
     instance = new Instance(settings, {
       logger: createLogger(settings.config.log),
       workers: settings.config.workers,
@@ -41,7 +41,8 @@ async function stop(): Promise<void> {
   process.exit(0)
 }
 
-// A terminal sends these to the whole group, and the primary acts on them. If that is killed, node:cluster ends this process.
+// A terminal sends these signals to the whole process group, and only the primary should act on them. If the primary is
+// killed, node:cluster ends this process.
 process.on('SIGINT', () => {}).on('SIGHUP', () => {})
 process.on('SIGTERM', () => void stop())
 void primary.call('hello', null)
