@@ -3,13 +3,13 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import { type Reply, stamp } from '../engine/reply.js'
 import type { Request } from '../policy/request.js'
 import { Cancellation } from '../util/cancellation.js'
-import { type AdminResponse, json, problemFor, Refusal } from './api/problem.js'
+import { type AdminResponse, HttpError, json, problemFor } from './api/problem.js'
 import { dispatch, type Routes } from './api/router.js'
 import type { AdminCore } from './core.js'
 import { purge, readPurgeMethod } from './purge/purge.js'
 import { createRoutes, gatherStats, type ServerHooks } from './routes.js'
 import type { Stats } from './types.js'
-import { type AskSiblings, type Question, Worker } from './worker.js'
+import { AdminWorker, type AskSiblings, type Question } from './worker.js'
 
 export type { AdminCore, Question }
 
@@ -22,13 +22,13 @@ export interface AdminOptions extends ServerHooks {
 export class Admin {
   readonly #core: AdminCore
   readonly #hooks: ServerHooks
-  readonly #worker: Worker
+  readonly #worker: AdminWorker
   readonly #routes: Routes
 
   constructor(core: AdminCore, options: AdminOptions = {}) {
     this.#core = core
     this.#hooks = options
-    this.#worker = new Worker(core, options.askSiblings)
+    this.#worker = new AdminWorker(core, options.askSiblings)
     this.#routes = createRoutes(this.#worker, options)
   }
 
@@ -40,7 +40,7 @@ export class Admin {
     })
     this.#settle(() => {
       const { admin } = this.#core.config
-      if (!admin) throw new Refusal(404, 'The admin API is turned off.')
+      if (!admin) throw new HttpError(404, 'The admin API is turned off.')
       return dispatch(this.#routes, { incoming, gone }, admin.token)
     })
       .then(({ status, headers, body }) => response.writeHead(status, headers).end(body))

@@ -1,7 +1,7 @@
 // Lists the routes of the admin API and connects each to its implementation.
 import type { TLSSocket } from 'node:tls'
 import { readJson } from './api/body.js'
-import { json, Refusal } from './api/problem.js'
+import { HttpError, json } from './api/problem.js'
 import type { Call, Incoming, Route, Routes } from './api/router.js'
 import { explain } from './explain/explain.js'
 import { purge } from './purge/purge.js'
@@ -11,7 +11,7 @@ import { renderMetrics } from './stats/prometheus.js'
 import { summarise } from './stats/stats.js'
 import type { Health, ReloadReport, Stats } from './types.js'
 import { readWarmRequest, warm } from './warm/warm.js'
-import type { Worker } from './worker.js'
+import type { AdminWorker } from './worker.js'
 
 /** Functions that the standalone server provides. Middleware has none of them. */
 export interface ServerHooks {
@@ -21,12 +21,12 @@ export interface ServerHooks {
   publicUrl?: (() => string | undefined) | undefined
 }
 
-export async function gatherStats(worker: Worker, { publicUrl }: ServerHooks): Promise<Stats> {
+export async function gatherStats(worker: AdminWorker, { publicUrl }: ServerHooks): Promise<Stats> {
   return { ...summarise(await worker.askAll({ kind: 'metrics' })), publicUrl: publicUrl?.() }
 }
 
 /** Creates every route except those of the dashboard's files. */
-export function createRoutes(worker: Worker, hooks: ServerHooks): Routes {
+export function createRoutes(worker: AdminWorker, hooks: ServerHooks): Routes {
   const { core } = worker
 
   async function surroundings(incoming: Incoming): Promise<Surroundings> {
@@ -53,7 +53,7 @@ export function createRoutes(worker: Worker, hooks: ServerHooks): Routes {
   }
 
   async function reload() {
-    if (!hooks.reload) throw new Refusal(409, 'There is no config file to reread: Larder was started without one.')
+    if (!hooks.reload) throw new HttpError(409, 'There is no config file to reread: Larder was started without one.')
     const { restartNeeded } = await hooks.reload()
     return json({ restartNeeded })
   }

@@ -16,10 +16,10 @@ export interface SyntheticRequest {
   headers: string[]
 }
 
-const LONGEST_URL = 64 * 1024
+const MAX_URL_LENGTH = 64 * 1024
 const SELF = '127.0.0.1'
 const TRUSTING_SELF = new AddressList([SELF])
-const USUAL_HEADERS = { Accept: '*/*', 'Accept-Encoding': 'gzip', 'User-Agent': 'Larder' }
+const DEFAULT_HEADERS = { Accept: '*/*', 'Accept-Encoding': 'gzip', 'User-Agent': 'Larder' }
 const ownHops = new WeakSet<Hop>()
 
 /** True if the admin API made this request, or made the request for the page that includes this fragment. */
@@ -30,7 +30,7 @@ const escaped = (text: string) => Buffer.from(text).toString('hex').toUpperCase(
 
 /** Parses a path or a full URL. It encodes the target as a browser would, because the key uses the target as sent. */
 export function readWanted(text: string): Wanted {
-  if (text.length > LONGEST_URL) throw usage('The URL is over the limit of 64KB.')
+  if (text.length > MAX_URL_LENGTH) throw usage('The URL is over the limit of 64KB.')
   const url = text.trim().split('#', 1)[0] ?? ''
   if (url.startsWith('/')) return { target: asBrowsersSend(url) }
   const parts = splitAbsoluteUrl(url)
@@ -65,7 +65,7 @@ export function readHeaderLines(lines: readonly string[]): Fields {
 export function requestFor({ site, target, headers }: SyntheticRequest, gateway: Gateway): Request {
   const given = new Fields(headers)
   const route = site.relayedWith.length > 0 ? [...site.relayedWith, 'X-Forwarded-Host', site.host] : ['Host', site.host]
-  const assumed = new Fields([...route, ...Object.entries(USUAL_HEADERS).flat()]).without(new Set(given.names))
+  const assumed = new Fields([...route, ...Object.entries(DEFAULT_HEADERS).flat()]).without(new Set(given.names))
   const request = readRequest(
     { method: 'GET', target, headers: assumed.plus(headers), peer: new Peer(SELF, site.scheme === 'https') },
     gateway.trustedProxies.empty ? gateway : { ...gateway, trustedProxies: TRUSTING_SELF },

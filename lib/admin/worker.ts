@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto'
 import { Cancellation } from '../util/cancellation.js'
 import type { AdminCore } from './core.js'
 import { MissHistory } from './explain/history.js'
-import { type Survey, type SurveyQuestion, survey } from './explain/survey.js'
+import { type Inspection, type InspectQuestion, inspect } from './explain/inspect.js'
 import type { SeenSite } from './sites.js'
 import { type EntriesQuestion, type Listed, listEntries } from './stats/entries.js'
 import { type Snapshot, takeSnapshot } from './stats/stats.js'
@@ -15,21 +15,21 @@ export type Question =
   | { kind: 'metrics' }
   | { kind: 'sites' }
   | EntriesQuestion
-  | SurveyQuestion
+  | InspectQuestion
   | { kind: 'warm'; synthetic: SyntheticRequest }
 
-interface Answers {
+interface AnswerByKind {
   metrics: Snapshot
   sites: SeenSite[]
   entries: Listed[]
-  survey: Survey
+  inspect: Inspection
   warm: Warmed
 }
 
 export type AskSiblings = (question: Question) => Promise<unknown[]>
 
 /** Answers questions about this worker, and sends questions to the other workers. */
-export class Worker {
+export class AdminWorker {
   readonly core: AdminCore
   readonly history: MissHistory
   readonly #id = randomUUID().slice(0, 8)
@@ -43,7 +43,7 @@ export class Worker {
     this.#askSiblings = askSiblings
   }
 
-  async answer(question: Question): Promise<Answers[Question['kind']]> {
+  async answer(question: Question): Promise<AnswerByKind[Question['kind']]> {
     const { engine } = this.core
     switch (question.kind) {
       case 'metrics':
@@ -52,22 +52,22 @@ export class Worker {
         return this.history.sites.all()
       case 'entries':
         return listEntries(engine, this.#id, question)
-      case 'survey':
-        return survey(engine, this.history, question)
+      case 'inspect':
+        return inspect(engine, this.history, question)
       case 'warm':
         return warmOne(this.core, question.synthetic, new Cancellation())
     }
   }
 
   /** Asks the other workers. A worker that does not answer is left out of the result. */
-  async askOthers<Asked extends Question>(question: Asked): Promise<Answers[Asked['kind']][]> {
+  async askOthers<Asked extends Question>(question: Asked): Promise<AnswerByKind[Asked['kind']][]> {
     const answers = (await this.#askSiblings?.(question)) ?? []
-    return answers.filter((answer) => answer !== undefined && answer !== null) as Answers[Asked['kind']][]
+    return answers.filter((answer) => answer !== undefined && answer !== null) as AnswerByKind[Asked['kind']][]
   }
 
   /** Asks every worker. This worker's answer comes first. */
-  async askAll<Asked extends Question>(question: Asked): Promise<Answers[Asked['kind']][]> {
+  async askAll<Asked extends Question>(question: Asked): Promise<AnswerByKind[Asked['kind']][]> {
     const [own, others] = await Promise.all([this.answer(question), this.askOthers(question)])
-    return [own, ...others] as Answers[Asked['kind']][]
+    return [own, ...others] as AnswerByKind[Asked['kind']][]
   }
 }

@@ -3,7 +3,7 @@ import type { Problem, Stats } from '../admin/types.js'
 import { type ListenAddress, parseListenAddress } from '../config/endpoints.js'
 import { LarderError } from '../config/error.js'
 import { isLoopback } from '../http/address.js'
-import { send } from './transfer.js'
+import { send } from './http-client.js'
 
 export interface ClientOptions {
   config?: string
@@ -11,7 +11,7 @@ export interface ClientOptions {
   json?: boolean
 }
 
-const LARGEST_ANSWER = 64 * 1024 * 1024
+const MAX_RESPONSE_SIZE = 64 * 1024 * 1024
 const ANY_INTERFACE = ['0.0.0.0', '[::]']
 
 /** Calls the admin API of a running Larder. */
@@ -48,7 +48,7 @@ export class AdminClient {
         ...(this.#token && { Authorization: `Bearer ${this.#token}` }),
       },
       body: body && JSON.stringify(body),
-      limit: LARGEST_ANSWER,
+      limit: MAX_RESPONSE_SIZE,
       refusedHint: 'Is Larder running? If its admin API is elsewhere, pass --admin or --config.',
     })
     const answer = parseObject(bytes)

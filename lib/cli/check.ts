@@ -9,7 +9,7 @@ import { describeReadError } from '../config/read-text.js'
 import { findShadowedRules } from '../policy/shadowing.js'
 import { readCertificate } from '../server/certificate.js'
 import { counted } from './format.js'
-import { print, printJson, styled, warnOf } from './output.js'
+import { print, printJson, printWarnings, styled } from './output.js'
 
 export function check({ config: name, json, ...flags }: ConfigFlags & { config?: string; json?: boolean }): void {
   const { config, file, warnings: ofSettings } = loadConfig({ file: name, flags })
@@ -18,7 +18,7 @@ export function check({ config: name, json, ...flags }: ConfigFlags & { config?:
   readCertificate(config)
 
   const warnings = [...ofSettings, ...findShadowedRules(config.rules)]
-  warnOf(warnings)
+  printWarnings(warnings)
   if (json) {
     printJson(describeConfig(config))
     return

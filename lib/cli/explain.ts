@@ -95,7 +95,7 @@ function printProbe({ status, headers, cacheable, ttl, ttlSource, error }: Probe
 }
 
 function printMiss({ count, method, status, cacheStatus, secondsAgo, cookies, credentials }: RecentMiss): void {
-  const bore = [...credentials, ...cookies.map((name) => `cookie ${name}`)].join(', ')
+  const sentWith = [...credentials, ...cookies.map((name) => `cookie ${name}`)].join(', ')
   const when = `${count > 1 ? 'last ' : ''}${formatSeconds(secondsAgo)} ago`
-  printField(counted(count, 'time'), `${method}${bore && ` with ${bore}`}, ${when}: ${status}, ${cacheStatus}`)
+  printField(counted(count, 'time'), `${method}${sentWith && ` with ${sentWith}`}, ${when}: ${status}, ${cacheStatus}`)
 }

@@ -3,10 +3,10 @@ import { readFileSync } from 'node:fs'
 import { Command, CommanderError, InvalidArgumentError } from 'commander'
 import { LarderError } from '../config/error.js'
 import { suggest } from '../config/spelling.js'
-import { complain } from './output.js'
+import { printProblem } from './output.js'
 
 const EXIT = { success: 0, failure: 1, usage: 2 }
-const ABOUT_THE_PROGRAM = ['-h', '--help', '-v', '--version']
+const PROGRAM_FLAGS = ['-h', '--help', '-v', '--version']
 
 const EXAMPLES = `
 Examples:
@@ -127,7 +127,7 @@ const several = (value: string, earlier: string[] = []) => [...earlier, value]
 function withCommand(args: string[], program: Command): string[] {
   const names = program.commands.map((command) => command.name())
   const [first = '-', second] = args
-  if (ABOUT_THE_PROGRAM.includes(first)) return args
+  if (PROGRAM_FLAGS.includes(first)) return args
   if (first.startsWith('-')) {
     const misplaced = args.find((arg, at) => names.includes(arg) && !/^--[^=]*$/.test(args[at - 1] ?? ''))
     if (misplaced) throw new LarderError('usage', `The command comes first, as in \`larder ${misplaced} ${first} …\`.`)
@@ -150,10 +150,10 @@ function report(error: unknown): number {
   if (error instanceof CommanderError) {
     if (error.exitCode === 0) return EXIT.success
     const [, problem = '', hint] = /^(?:error: )?(.*?)\.?(?:\n\((.*)\))?$/s.exec(error.message) ?? []
-    complain('error', `${problem}. ${hint ?? 'Add --help to see the usage.'}`)
+    printProblem('error', `${problem}. ${hint ?? 'Add --help to see the usage.'}`)
     return EXIT.usage
   }
-  complain('error', error instanceof Error ? error.message : String(error))
+  printProblem('error', error instanceof Error ? error.message : String(error))
   const isUsage = error instanceof LarderError && (error.code === 'usage' || error.code === 'config')
   return isUsage ? EXIT.usage : EXIT.failure
 }

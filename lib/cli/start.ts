@@ -1,10 +1,10 @@
 // Implements `larder start`, which loads the config and runs the proxy.
 import { type ConfigFlags, loadConfig } from '../config/load.js'
 import { runServer } from '../server/run.js'
-import { warnOf } from './output.js'
+import { printWarnings } from './output.js'
 
 export async function start({ config: name, ...flags }: ConfigFlags & { config?: string }): Promise<void> {
   const { config, file, warnings } = loadConfig({ file: name, flags })
-  warnOf(warnings)
+  printWarnings(warnings)
   await runServer({ config, file, flags })
 }

@@ -8,31 +8,31 @@ const RULES_SHOWN = 15
 
 export async function stats(options: ClientOptions): Promise<void> {
   const admin = await AdminClient.find(options)
-  const figures = await admin.call<Stats>('/stats', 'hitRatio')
-  if (options.json) return printJson(figures)
+  const report = await admin.call<Stats>('/stats', 'hitRatio')
+  if (options.json) return printJson(report)
 
-  printTraffic(figures)
-  printMisses(figures)
-  printRules(figures)
+  printTraffic(report)
+  printMisses(report)
+  printRules(report)
   print()
-  const tiers = figures.caches.flatMap(({ name, tiers }) => tiers.map((tier) => [name, ...describeTier(tier)]))
+  const tiers = report.caches.flatMap(({ name, tiers }) => tiers.map((tier) => [name, ...describeTier(tier)]))
   printTable(['Cache', 'Tier', 'Hits', 'Entries', 'Size', 'Evictions'], tiers, 2)
 }
 
-function printTraffic(figures: Stats): void {
-  const { requests, hits, misses, stale, collapsed, originResponses, originErrors } = figures
-  const workers = figures.workers > 1 ? `, on ${figures.workers} workers` : ''
-  print(styled('bold', `${counted(requests, 'request')} in ${formatSeconds(figures.uptime)}${workers}`))
+function printTraffic(stats: Stats): void {
+  const { requests, hits, misses, stale, collapsed, originResponses, originErrors } = stats
+  const workers = stats.workers > 1 ? `, on ${stats.workers} workers` : ''
+  print(styled('bold', `${counted(requests, 'request')} in ${formatSeconds(stats.uptime)}${workers}`))
   if (requests === 0) return
-  printField('Hits', styled('green', `${formatNumber(hits)} (${formatPercent(figures.hitRatio)})`))
+  printField('Hits', styled('green', `${formatNumber(hits)} (${formatPercent(stats.hitRatio)})`))
   printField(
     'Misses',
     formatNumber(misses) + (collapsed > 0 ? `, of which ${formatNumber(collapsed)} shared a fetch` : ''),
   )
   if (stale > 0) printField('Stale', counted(stale, 'answer'))
-  printField('Saved', `${formatSize(figures.bytesSaved)} that the origin did not have to send`)
+  printField('Saved', `${formatSize(stats.bytesSaved)} that the origin did not have to send`)
   if (originResponses > 0) {
-    const wait = formatSeconds(figures.originSeconds / originResponses)
+    const wait = formatSeconds(stats.originSeconds / originResponses)
     printField('Origin', `${counted(originResponses, 'response')}, after ${wait} on average`)
   }
   if (originErrors > 0)
@@ -68,7 +68,7 @@ function printRules({ rules }: Stats): void {
 }
 
 function describeTier({ name, available, hits, entries, bytes, maxBytes, evictions }: TierStats): Text[] {
-  const known = (figure: number | undefined, format = formatNumber) => (figure === undefined ? '-' : format(figure))
+  const known = (value: number | undefined, format = formatNumber) => (value === undefined ? '-' : format(value))
   const size = known(bytes, formatSize) + (maxBytes === undefined ? '' : ` of ${formatSize(maxBytes)}`)
   return [available ? name : styled('red', `${name} (failing)`), known(hits), known(entries), size, known(evictions)]
 }

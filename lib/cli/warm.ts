@@ -3,12 +3,12 @@ import type { WarmReport, WarmResult } from '../admin/types.js'
 import { LarderError } from '../config/error.js'
 import { AdminClient, type ClientOptions } from './admin-client.js'
 import { counted, formatNumber, formatSeconds } from './format.js'
-import { print, printField, printJson, styled, warnOf } from './output.js'
+import { print, printField, printJson, printWarnings, styled } from './output.js'
 import { collectUrls } from './warm/collect.js'
 import { Progress } from './warm/progress.js'
 
 /** A small batch keeps the progress bar moving, lets an interrupt act soon, and fits the admin API's body limit. */
-const URLS_IN_A_CALL = 16
+const BATCH_SIZE = 16
 const EXAMPLES_SHOWN = 3
 const GROUPS_SHOWN = 20
 const WARNINGS_SHOWN = 10
@@ -18,7 +18,7 @@ export async function warm(source: string, options: ClientOptions): Promise<void
   const admin = await AdminClient.find(options)
   const progress = new Progress()
   const { urls, skipped, unread } = await collectUrls(source, admin, progress).finally(() => progress.clear())
-  for (const problems of [skipped, unread]) warnOf(problems, WARNINGS_SHOWN)
+  for (const problems of [skipped, unread]) printWarnings(problems, WARNINGS_SHOWN)
   if (urls.length === 0) {
     throw new LarderError(unread.length > 0 ? 'runtime' : 'usage', `Found no URL or path to warm in ${source}.`)
   }
@@ -40,9 +40,9 @@ export async function warm(source: string, options: ClientOptions): Promise<void
 }
 
 async function warmAll(urls: string[], admin: AdminClient, total: WarmReport, progress: Progress): Promise<void> {
-  for (let done = 0; done < urls.length; done += URLS_IN_A_CALL) {
+  for (let done = 0; done < urls.length; done += BATCH_SIZE) {
     progress.show(done, urls.length, 'URLs')
-    const report = await admin.call<WarmReport>('/warm', 'results', { urls: urls.slice(done, done + URLS_IN_A_CALL) })
+    const report = await admin.call<WarmReport>('/warm', 'results', { urls: urls.slice(done, done + BATCH_SIZE) })
     for (const count of ['stored', 'fresh', 'notStored', 'failed'] as const) total[count] += report[count]
     total.results.push(...report.results)
   }

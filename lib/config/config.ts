@@ -2,13 +2,13 @@
 import { resolve } from 'node:path'
 import type * as z from 'zod'
 import { checkAdmin, checkDisks, checkName, checkTags } from './cross-checks.js'
-import { checkAuthorities, checkBypass, checkSizes } from './no-effect.js'
+import { checkBypass, checkCa, checkSizes } from './no-effect.js'
 import {
+  type ConfigProblem,
   type ConfigSource,
   configError,
   formatPath,
   type KeyPath,
-  type Problem,
   toProblems,
   valueAt,
 } from './problems.js'
@@ -42,7 +42,7 @@ export interface ResolveOptions {
   /** True if this process will not listen on the admin address, so the checks for a safe address are skipped. */
   remoteAdmin?: boolean
   /** Called for each setting that is allowed but is probably a mistake. */
-  onWarning?: (warning: Problem) => void
+  onWarning?: (warning: ConfigProblem) => void
 }
 
 /** Checks a config and fills in its defaults. Throws a `LarderError` that lists what is wrong. */
@@ -59,9 +59,14 @@ export function resolveConfig(input: unknown, options: ResolveOptions = {}): Con
   if (written.tls) written.tls = { cert: resolve(baseDir, written.tls.cert), key: resolve(baseDir, written.tls.key) }
   for (const { disk } of Object.values(caches)) if (disk) disk.path = resolve(baseDir, disk.path)
   const origins = originsOf(written)
-  for (const { origin } of origins) anchorOrigin(origin, baseDir)
+  for (const { origin } of origins) resolveOriginPaths(origin, baseDir)
 
-  const config: Config = { ...written, caches, defaults: { ...BUILT_IN, ...stated(written.defaults) }, rules: [] }
+  const config: Config = {
+    ...written,
+    caches,
+    defaults: { ...BUILT_IN, ...withoutUndefined(written.defaults) },
+    rules: [],
+  }
   const problems = [
     ...(config.admin && !options.remoteAdmin ? checkAdmin(config.admin, config.listen) : []),
     ...checkDisks(caches),
@@ -71,7 +76,7 @@ export function resolveConfig(input: unknown, options: ResolveOptions = {}): Con
   ]
   const warnings = checkSizes(caches, config.workers)
   for (const { origin, at } of origins) {
-    for (const problem of checkAuthorities(origin, at)) {
+    for (const problem of checkCa(origin, at)) {
       // If the URL comes from a flag or a variable, it may be https in production and http here, so only warn.
       if (['url', 'urls'].some((key) => source.varies?.([...at, key]))) warnings.push(problem)
       else problems.push(problem)
@@ -91,8 +96,8 @@ export function resolveConfig(input: unknown, options: ResolveOptions = {}): Con
 /** Checks one more rule, and merges it with its template and the defaults of `config`. */
 export function resolveRule(input: unknown, config: Config, source = codeSource(input, ['rule'])): RuleConfig {
   const written = parse(ruleSchema, input, source)
-  anchorOrigin(written.origin, '.')
-  const problems: Problem[] = []
+  resolveOriginPaths(written.origin, '.')
+  const problems: ConfigProblem[] = []
   const rule = mergeRule(written, config, [], problems)
   if (problems.length > 0) throw configError(problems, source)
   return rule
@@ -108,10 +113,15 @@ function parse<Schema extends z.ZodType>(schema: Schema, input: unknown, source:
   throw configError(toProblems(result.error.issues, input), source)
 }
 
-function mergeRule(written: z.output<typeof ruleSchema>, config: Config, at: KeyPath, problems: Problem[]): RuleConfig {
+function mergeRule(
+  written: z.output<typeof ruleSchema>,
+  config: Config,
+  at: KeyPath,
+  problems: ConfigProblem[],
+): RuleConfig {
   const { use, ...own } = written
   const template = use !== undefined && Object.hasOwn(config.templates, use) ? config.templates[use] : undefined
-  const rule = { ...config.defaults, ...stated(template ?? {}), ...stated(own) }
+  const rule = { ...config.defaults, ...withoutUndefined(template ?? {}), ...withoutUndefined(own) }
   problems.push(
     ...checkName(use, config.templates, 'template', [...at, 'use']),
     ...checkName(own.cache, config.caches, 'cache', [...at, 'cache']),
@@ -121,7 +131,7 @@ function mergeRule(written: z.output<typeof ruleSchema>, config: Config, at: Key
 }
 
 /** Drops keys that are set to `undefined`, so that they do not override an inherited setting. */
-function stated<Settings extends RuleSettings>(settings: Settings): Settings {
+function withoutUndefined<Settings extends RuleSettings>(settings: Settings): Settings {
   return Object.fromEntries(Object.entries(settings).filter(([, value]) => value !== undefined)) as Settings
 }
 
@@ -135,7 +145,7 @@ function originsOf({ origin, defaults, templates, rules }: z.output<typeof confi
   ]
 }
 
-function anchorOrigin(origin: OriginConfig | undefined, baseDir: string): void {
+function resolveOriginPaths(origin: OriginConfig | undefined, baseDir: string): void {
   if (origin?.ca) origin.ca = resolve(baseDir, origin.ca)
   if (origin?.socketPath) origin.socketPath = resolve(baseDir, origin.socketPath)
 }

@@ -3,7 +3,7 @@ import { isLoopback } from '../http/address.js'
 import { Pattern } from '../http/pattern.js'
 import { onceEach } from '../util/once-each.js'
 import type { ListenAddress } from './endpoints.js'
-import type { KeyPath, Problem } from './problems.js'
+import type { ConfigProblem, KeyPath } from './problems.js'
 import type { CacheConfig } from './schema-cache.js'
 import type { RuleConfig } from './schema-rule.js'
 import { suggest } from './spelling.js'
@@ -15,13 +15,13 @@ const placeholdersIn = onceEach(
 )
 
 /** Reports a `use` or `cache` that refers to an unknown template or cache. */
-export function checkName(name: string | undefined, known: object, kind: string, path: KeyPath): Problem[] {
+export function checkName(name: string | undefined, known: object, kind: string, path: KeyPath): ConfigProblem[] {
   if (name === undefined || Object.hasOwn(known, name)) return []
   return [{ path, message: `unknown ${kind}`, quote: true, hint: () => suggest(name, Object.keys(known)) }]
 }
 
 /** Each `{name}` in the tags of a merged rule needs a `:name` in each of its paths. */
-export function checkTags({ tags, path: patterns }: RuleConfig, at: KeyPath): Problem[] {
+export function checkTags({ tags, path: patterns }: RuleConfig, at: KeyPath): ConfigProblem[] {
   if (typeof tags === 'function') return []
   for (const name of placeholdersIn(tags)) {
     if (patterns?.every((pattern) => new Pattern(pattern, 'path').names.includes(name))) continue
@@ -31,7 +31,7 @@ export function checkTags({ tags, path: patterns }: RuleConfig, at: KeyPath): Pr
   return []
 }
 
-export function checkDisks(caches: Record<string, CacheConfig>): Problem[] {
+export function checkDisks(caches: Record<string, CacheConfig>): ConfigProblem[] {
   const owners = new Map<string, string>()
   return Object.entries(caches).flatMap(([name, { disk }]) => {
     if (!disk) return []
@@ -42,7 +42,7 @@ export function checkDisks(caches: Record<string, CacheConfig>): Problem[] {
   })
 }
 
-export function checkAdmin(admin: { listen: ListenAddress; token?: string }, listen: ListenAddress): Problem[] {
+export function checkAdmin(admin: { listen: ListenAddress; token?: string }, listen: ListenAddress): ConfigProblem[] {
   const { host, port } = admin.listen
   if (admin.token === undefined && (host === undefined || !isLoopback(host))) {
     const message = `other machines could reach this address and purge the cache. Listen on "127.0.0.1:${port}", or set admin.token or LARDER_ADMIN_TOKEN`

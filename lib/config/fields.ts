@@ -3,11 +3,11 @@ import * as z from 'zod'
 import { parseCidr } from '../http/address.js'
 import { AN_ADDRESS, parseListenAddress } from './endpoints.js'
 import { LarderError } from './error.js'
-import { MOST_SHOWN } from './problems.js'
+import { MAX_SHOWN } from './problems.js'
 import { A_DURATION, A_SIZE, parseDuration, parseSize } from './units.js'
 
 /** The longest delay that `setTimeout` supports, in milliseconds. Node.js fires a longer timer at once. */
-const LONGEST_TIMER = 2 ** 31 - 1
+const MAX_TIMER_MS = 2 ** 31 - 1
 const LONG_COLLECTION = 50
 
 export const expected = (what: string) => ({ error: `expected ${what}` })
@@ -39,10 +39,10 @@ export function section<Shape extends z.ZodRawShape>(shape: Shape) {
  * Zod reports every invalid entry, which takes a gigabyte for a million of them. So a long collection is truncated once
  * it has more mistakes than an error message shows. A collection with fewer mistakes is never changed.
  */
-function upToEnoughMistakes<Entry>(entries: Entry[], isRight: (entry: Entry) => boolean): Entry[] {
+function truncateAfterMistakes<Entry>(entries: Entry[], isRight: (entry: Entry) => boolean): Entry[] {
   if (entries.length <= LONG_COLLECTION) return entries
   let mistakes = 0
-  const last = entries.findIndex((entry) => !isRight(entry) && ++mistakes > MOST_SHOWN)
+  const last = entries.findIndex((entry) => !isRight(entry) && ++mistakes > MAX_SHOWN)
   return last === -1 ? entries : entries.slice(0, last + 1)
 }
 
@@ -51,7 +51,7 @@ export function listOf<Item extends z.ZodType>(item: Item, { min, max }: { min?:
   if (min) list = list.min(min, 'needs at least one entry')
   if (max) list = list.max(max)
   const cut = (value: z.input<Item>[]) =>
-    Array.isArray(value) ? upToEnoughMistakes(value, (entry) => item.safeParse(entry).success) : value
+    Array.isArray(value) ? truncateAfterMistakes(value, (entry) => item.safeParse(entry).success) : value
   return z.preprocess(cut, list)
 }
 
@@ -63,7 +63,7 @@ export function recordOf<Value extends z.ZodType>(key: z.ZodString, value: Value
   function cut(record: Record<string, z.input<Value>>) {
     if (typeof record !== 'object' || record === null || Array.isArray(record)) return record
     const names = Object.keys(record)
-    const kept = upToEnoughMistakes(
+    const kept = truncateAfterMistakes(
       names,
       (name) => key.safeParse(name).success && value.safeParse(record[name]).success,
     )
@@ -99,7 +99,7 @@ export const duration = numberOrText(A_DURATION).transform(parsedBy(parseDuratio
 
 export const positiveDuration = duration.refine((value) => value > 0, 'must be more than 0').meta({ title: 'duration' })
 
-export const delay = positiveDuration.transform((value) => Math.min(value, LONGEST_TIMER)).meta({ title: 'duration' })
+export const delay = positiveDuration.transform((value) => Math.min(value, MAX_TIMER_MS)).meta({ title: 'duration' })
 
 export const size = numberOrText(A_SIZE)
   .transform(parsedBy(parseSize))

@@ -5,12 +5,12 @@ import { type Config, resolveConfig, resolveRule } from './config.js'
 import { type ConfigDocument, parseDocument } from './document.js'
 import { LarderError } from './error.js'
 import {
+  type ConfigProblem,
   type ConfigSource,
   configError,
   describeProblem,
   formatPath,
   type KeyPath,
-  type Problem,
   valueAt,
 } from './problems.js'
 import { decodeText, describeReadError, readUpTo } from './read-text.js'
@@ -80,25 +80,25 @@ function load(options: LoadOptions, adminOnly: boolean): LoadedConfig & { source
   const { flags = {}, env = process.env, cwd = process.cwd() } = options
   const name = options.file ?? DEFAULT_CONFIG_FILE
   const path = resolve(cwd, name)
-  const document = options.file !== undefined || isThere(path) ? readDocument(path, name) : undefined
+  const document = options.file !== undefined || exists(path) ? readDocument(path, name) : undefined
   const whole = document ? document.value : {}
   const written = adminOnly && isSettings(whole) ? { admin: whole.admin } : whole
 
   const overrides = isSettings(written) ? takeOverrides(written, flags, env) : []
   const source = describeSource(name, document, overrides)
-  const problems: Problem[] = []
+  const problems: ConfigProblem[] = []
   const input = expandVariables(written, env, problems)
   if (problems.length > 0) throw configError(problems, source)
   for (const { path, value } of overrides) put(input as Settings, path, value)
 
   const warnings: string[] = []
-  const onWarning = (warning: Problem) => warnings.push(describeProblem(warning, source))
+  const onWarning = (warning: ConfigProblem) => warnings.push(describeProblem(warning, source))
   const config = resolveConfig(input, { baseDir: dirname(path), source, remoteAdmin: adminOnly, onWarning })
   return { config, file: document && path, warnings, source }
 }
 
 /** A dangling symlink counts as present, so a config that failed to mount is an error instead of being ignored. */
-function isThere(path: string): boolean {
+function exists(path: string): boolean {
   try {
     return lstatSync(path, { throwIfNoEntry: false }) !== undefined
   } catch {

@@ -6,7 +6,7 @@ import { suggest, suggestKey } from './spelling.js'
 export type KeyPath = readonly PropertyKey[]
 
 /** One thing wrong with a config. */
-export interface Problem {
+export interface ConfigProblem {
   path: KeyPath
   message: string
   /** True if the message should quote the value at `path`. */
@@ -25,7 +25,7 @@ export interface ConfigSource {
   varies?(path: KeyPath): boolean
 }
 
-export const MOST_SHOWN = 10
+export const MAX_SHOWN = 10
 const MAY_HOLD_A_SECRET = new Set<PropertyKey>(['admin', 'token', 'tls', 'redis', 'origin', 'url', 'urls', 'ca'])
 
 const shorten = (text: string) => (text.length > 80 ? `${text.slice(0, 80)}…` : text)
@@ -44,13 +44,13 @@ export function valueAt(root: unknown, path: KeyPath): unknown {
 }
 
 /** Builds one error with a line for each problem. */
-export function configError(problems: Problem[], source: ConfigSource): LarderError {
-  const lines = problems.slice(0, MOST_SHOWN).map((problem) => describeProblem(problem, source))
-  if (problems.length > MOST_SHOWN) lines.push('…and more')
+export function configError(problems: ConfigProblem[], source: ConfigSource): LarderError {
+  const lines = problems.slice(0, MAX_SHOWN).map((problem) => describeProblem(problem, source))
+  if (problems.length > MAX_SHOWN) lines.push('…and more')
   return new LarderError('config', [...new Set(lines)].join('\n'))
 }
 
-export function describeProblem({ path, message, quote, hint }: Problem, source: ConfigSource): string {
+export function describeProblem({ path, message, quote, hint }: ConfigProblem, source: ConfigSource): string {
   const found = quote ? quoteValue(path, source.written(path)) : ''
   return `${source.locate(path)}: ${message}${found}${hint ? `. ${hint()}` : ''}`
 }
@@ -67,13 +67,13 @@ function quoteValue(path: KeyPath, value: unknown): string {
 /**
  * Converts zod's issues to problems. For a union, it reports on the alternative that the author appears to have meant.
  */
-export function toProblems(issues: readonly z.core.$ZodIssue[], input: unknown, base: KeyPath = []): Problem[] {
-  return issues.flatMap((issue): Problem[] => {
+export function toProblems(issues: readonly z.core.$ZodIssue[], input: unknown, base: KeyPath = []): ConfigProblem[] {
+  return issues.flatMap((issue): ConfigProblem[] => {
     const path = [...base, ...issue.path]
     const value = valueAt(input, path)
     if (issue.code === 'unrecognized_keys') {
       const known = issue.message.split(' ')
-      return issue.keys.slice(0, MOST_SHOWN + 1).map((key) => ({
+      return issue.keys.slice(0, MAX_SHOWN + 1).map((key) => ({
         path: [...path, key],
         message: 'unknown key',
         hint: () => suggestKey(key, known),

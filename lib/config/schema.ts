@@ -23,7 +23,7 @@ export const MAX_RULES = 10_000
 export const TOO_MANY_RULES = `the limit is ${MAX_RULES.toLocaleString('en')} rules, and there are more`
 
 /** Without a limit, a mistake such as `"workers": 8080` would take the machine down. */
-const MOST_WORKERS = 256
+const MAX_WORKERS = 256
 const A_WORKER_COUNT = 'a whole number, 1 or more, or "auto"'
 
 const admin = section({
@@ -45,12 +45,10 @@ const workers = z
   .union([z.number(), z.string()], expected(A_WORKER_COUNT))
   .transform(
     parsedBy((value: number | string) =>
-      /^auto$/i.test(String(value))
-        ? Math.min(availableParallelism(), MOST_WORKERS)
-        : parseCount(value, A_WORKER_COUNT),
+      /^auto$/i.test(String(value)) ? Math.min(availableParallelism(), MAX_WORKERS) : parseCount(value, A_WORKER_COUNT),
     ),
   )
-  .refine((count) => count <= MOST_WORKERS, `the limit is ${MOST_WORKERS} workers`)
+  .refine((count) => count <= MAX_WORKERS, `the limit is ${MAX_WORKERS} workers`)
   .meta({ title: 'number or "auto"' })
 
 const cacheName = z.string().regex(/^[\w.-]{1,64}$/, expected('a name of at most 64 letters, digits and . _ -'))

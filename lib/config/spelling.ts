@@ -1,6 +1,6 @@
 // Suggests the intended word for a misspelt key, value or command.
 
-const LONGEST_WORD = 64
+const MAX_WORD_LENGTH = 64
 
 /** What other caches and proxies call a setting. */
 const OTHER_NAMES: Record<string, string[]> = {
@@ -45,7 +45,7 @@ function nearest(word: string, known: readonly string[]): string | undefined {
 
 const simplify = (word: string) =>
   word
-    .slice(0, LONGEST_WORD)
+    .slice(0, MAX_WORD_LENGTH)
     .toLowerCase()
     .replace(/[-_\s]/g, '')
 

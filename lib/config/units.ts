@@ -8,7 +8,7 @@ export const A_DURATION = 'a duration, such as 60 (seconds), "500ms", "90s", "1h
 export const A_SIZE = 'a size, such as 1048576 (bytes), "256MB" or "1GiB"'
 
 const DAY = 86_400_000
-const LONGEST_TEXT = 100
+const MAX_TEXT_LENGTH = 100
 const NUMBER = /^(?:\d+(?:\.\d+)?|\.\d+)$/
 const AMOUNT = /(\d+(?:\.\d+)?|\.\d+)\s*([a-z]+)\s*/giy
 
@@ -38,7 +38,7 @@ const BYTES = unitTable({
 /** Sums text such as `1h 30m`. A number with no unit is multiplied by `bare`. Invalid input gives NaN. */
 function measure(value: unknown, units: Map<string, number>, bare: number): number {
   if (typeof value === 'number') return value * bare
-  if (typeof value !== 'string' || value.length > LONGEST_TEXT) return Number.NaN
+  if (typeof value !== 'string' || value.length > MAX_TEXT_LENGTH) return Number.NaN
   const text = value.trim()
   if (NUMBER.test(text)) return Number(text) * bare
   let total = 0

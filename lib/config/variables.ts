@@ -1,5 +1,5 @@
 // Expands environment variables in the strings of a config file.
-import { type KeyPath, MOST_SHOWN, type Problem } from './problems.js'
+import { type ConfigProblem, type KeyPath, MAX_SHOWN } from './problems.js'
 
 export type Environment = Readonly<Record<string, string | undefined>>
 
@@ -7,8 +7,13 @@ export type Environment = Readonly<Record<string, string | undefined>>
 const REFERENCE = /\$\{(?:([A-Za-z_]\w*)(?::-([^{}]*))?\})?/g
 
 /** Copies parsed JSON and expands `${VAR}` and `${VAR:-fallback}`. As in a shell, the result is not expanded again. */
-export function expandVariables(value: unknown, env: Environment, problems: Problem[], path: KeyPath = []): unknown {
-  if (problems.length > MOST_SHOWN) return value
+export function expandVariables(
+  value: unknown,
+  env: Environment,
+  problems: ConfigProblem[],
+  path: KeyPath = [],
+): unknown {
+  if (problems.length > MAX_SHOWN) return value
   if (typeof value === 'string') return expandText(value, env, (message) => problems.push({ path, message }))
   if (typeof value !== 'object' || value === null) return value
   const expand = (item: unknown, key: PropertyKey) => expandVariables(item, env, problems, [...path, key])

@@ -1,6 +1,6 @@
 import t from 'tap'
+import { ErrorLog } from '#lib/server/log/error-log.js'
 import { createLogger } from '#lib/server/log/logger.js'
-import { ProblemLog } from '#lib/server/log/problems.js'
 import { readableLine } from '#lib/server/log/readable.js'
 import { acceptWebSockets, dial, HANDSHAKE, head, loggedScenario } from './support.js'
 
@@ -68,7 +68,7 @@ t.test('an origin that is down does not flood the log', async (t) => {
 
 t.test('errors of endless kinds are counted too, and one that has stopped is news again', async (t) => {
   const lines = []
-  const problems = new ProblemLog(createLogger({ level: 'info' }, { write: (line) => lines.push(JSON.parse(line)) }))
+  const problems = new ErrorLog(createLogger({ level: 'info' }, { write: (line) => lines.push(JSON.parse(line)) }))
   for (let kind = 0; kind < 1000; kind++) problems.report(new TypeError(`fault ${kind}`))
   problems.flush()
   t.equal(lines.length, 21)

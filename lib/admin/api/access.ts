@@ -5,12 +5,12 @@ import { isLoopback } from '../../http/address.js'
 import { Fields } from '../../http/fields.js'
 import { isAuthority } from '../../http/target.js'
 import { dashed, isForwardingHeader } from '../../policy/forwarding.js'
-import { Refusal } from './problem.js'
+import { HttpError } from './problem.js'
 
 const digest = (text: string) => createHash('sha256').update(text).digest()
 
 /** Compares digests, so that the time taken reveals nothing about the token, not even its length. */
-export function bearsToken(headers: Fields, token: string): boolean {
+export function hasToken(headers: Fields, token: string): boolean {
   const given = /^Bearer +(.+)$/i.exec(headers.get('authorization') ?? '')?.[1]
   return given !== undefined && timingSafeEqual(digest(given), digest(token))
 }
@@ -24,13 +24,13 @@ export function isRelayed(headers: Fields): boolean {
 export function checkAccess(incoming: IncomingMessage, token: string | undefined, open: boolean): void {
   const headers = new Fields(incoming.rawHeaders)
   if (token === undefined) {
-    const stranger = whyNotLocal(incoming, headers) ?? (open ? undefined : whyFromAnotherPage(headers))
-    if (stranger) throw new Refusal(403, `${stranger} With no admin.token, the admin API serves only this machine.`)
-  } else if (!open && !bearsToken(headers, token)) {
+    const objection = whyNotLocal(incoming, headers) ?? (open ? undefined : whyFromAnotherPage(headers))
+    if (objection) throw new HttpError(403, `${objection} With no admin.token, the admin API serves only this machine.`)
+  } else if (!open && !hasToken(headers, token)) {
     const detail = headers.has('authorization')
       ? 'The admin token is wrong. Send the value of admin.token as "Authorization: Bearer <token>".'
       : 'This needs the admin token, as "Authorization: Bearer <token>".'
-    throw new Refusal(401, detail, { headers: { 'WWW-Authenticate': 'Bearer realm="Larder"' } })
+    throw new HttpError(401, detail, { headers: { 'WWW-Authenticate': 'Bearer realm="Larder"' } })
   }
 }
 

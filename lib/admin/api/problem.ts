@@ -10,25 +10,25 @@ export interface AdminResponse {
   body: Buffer
 }
 
-interface RefusalOptions {
+interface HttpErrorOptions {
   headers?: Record<string, string>
   members?: Pick<Problem, 'purged' | 'failures'>
 }
 
 /** Throw this to end an admin request with an error status. */
-export class Refusal extends Error {
-  override readonly name = 'Refusal'
+export class HttpError extends Error {
+  override readonly name = 'HttpError'
   readonly status: number
-  readonly options: RefusalOptions
+  readonly options: HttpErrorOptions
 
-  constructor(status: number, detail: string, options: RefusalOptions = {}) {
+  constructor(status: number, detail: string, options: HttpErrorOptions = {}) {
     super(detail)
     this.status = status
     this.options = options
   }
 }
 
-export function answerWith(type: string, body: string | Buffer, status = 200): AdminResponse {
+export function createResponse(type: string, body: string | Buffer, status = 200): AdminResponse {
   const bytes = typeof body === 'string' ? Buffer.from(body) : body
   const headers = {
     'Content-Type': type,
@@ -39,20 +39,20 @@ export function answerWith(type: string, body: string | Buffer, status = 200): A
   return { status, headers, body: bytes }
 }
 
-export const json = (value: unknown): AdminResponse => answerWith('application/json', `${JSON.stringify(value)}\n`)
+export const json = (value: unknown): AdminResponse => createResponse('application/json', `${JSON.stringify(value)}\n`)
 
 /** Builds the response for a thrown error. An unexpected error goes to `report`, and the caller gets a plain 500. */
 export function problemFor(error: unknown, report: (error: unknown) => void): AdminResponse {
-  const { status, message, options } = asRefusal(error, report)
+  const { status, message, options } = asHttpError(error, report)
   const problem: Problem = { title: STATUS_CODES[status] ?? 'Error', status, detail: message, ...options.members }
-  const answer = answerWith('application/problem+json', `${JSON.stringify(problem)}\n`, status)
-  return { ...answer, headers: { ...answer.headers, ...options.headers } }
+  const response = createResponse('application/problem+json', `${JSON.stringify(problem)}\n`, status)
+  return { ...response, headers: { ...response.headers, ...options.headers } }
 }
 
-function asRefusal(error: unknown, report: (error: unknown) => void): Refusal {
-  if (error instanceof Refusal) return error
+function asHttpError(error: unknown, report: (error: unknown) => void): HttpError {
+  if (error instanceof HttpError) return error
   if (error instanceof LarderError)
-    return new Refusal(error.code === 'usage' || error.code === 'config' ? 400 : 503, error.message)
+    return new HttpError(error.code === 'usage' || error.code === 'config' ? 400 : 503, error.message)
   report(error)
-  return new Refusal(500, 'Larder failed to handle this request. Its log has the cause.')
+  return new HttpError(500, 'Larder failed to handle this request. Its log has the cause.')
 }

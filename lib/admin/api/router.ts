@@ -3,7 +3,7 @@ import type { IncomingMessage } from 'node:http'
 import { pathOf, queryOf } from '../../http/target.js'
 import type { Cancellation } from '../../util/cancellation.js'
 import { checkAccess } from './access.js'
-import { type AdminResponse, answerWith, Refusal } from './problem.js'
+import { type AdminResponse, createResponse, HttpError } from './problem.js'
 import { dashboardFileAt, serveDashboardFile } from './static-files.js'
 
 /** Express and Connect remove the mount prefix from `url`, and keep the full URL in `originalUrl`. */
@@ -39,11 +39,11 @@ export async function dispatch(
   checkAccess(incoming, token, route?.open === true)
   if (route === undefined) {
     const known = [...routes].map(([each, { method }]) => `${method} ${each}`)
-    throw new Refusal(404, `There is no such admin route. There are: ${known.join(', ')}.`)
+    throw new HttpError(404, `There is no such admin route. There are: ${known.join(', ')}.`)
   }
   const allowed = route.method === 'GET' ? ['GET', 'HEAD'] : ['POST']
   if (!allowed.includes(incoming.method ?? ''))
-    throw new Refusal(405, `${path} takes ${route.method}.`, { headers: { Allow: allowed.join(', ') } })
+    throw new HttpError(405, `${path} takes ${route.method}.`, { headers: { Allow: allowed.join(', ') } })
   const query = new URLSearchParams(queryOf(target))
   if (route.parameters) checkParameters(path, query, route.parameters)
   return route.run({ incoming, query, gone })
@@ -54,7 +54,7 @@ function checkParameters(path: string, query: URLSearchParams, known: readonly s
   if (unknown === undefined) return
   const advice =
     known.length === 0 ? 'Put it in the JSON body.' : `It takes ${known.join(', ')}. In a value, write "&" as %26.`
-  throw new Refusal(400, `${path} has no parameter ${JSON.stringify(unknown)}. ${advice}`)
+  throw new HttpError(400, `${path} has no parameter ${JSON.stringify(unknown)}. ${advice}`)
 }
 
 function dashboardRoute(path: string): Route | undefined {
@@ -68,7 +68,7 @@ function dashboardRoute(path: string): Route | undefined {
 function addFinalSlash({ originalUrl = '/' }: Incoming): AdminResponse | undefined {
   const lastSegment = pathOf(originalUrl).split('/').at(-1)
   if (!lastSegment) return undefined
-  const answer = answerWith('text/plain', '', 308)
-  answer.headers.Location = `./${lastSegment}/`
-  return answer
+  const response = createResponse('text/plain', '', 308)
+  response.headers.Location = `./${lastSegment}/`
+  return response
 }

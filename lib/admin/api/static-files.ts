@@ -1,6 +1,6 @@
 // Serves the dashboard's files under a strict Content Security Policy.
 import { readFile } from 'node:fs/promises'
-import { type AdminResponse, answerWith, Refusal } from './problem.js'
+import { type AdminResponse, createResponse, HttpError } from './problem.js'
 
 const TYPES: Record<string, string> = {
   html: 'text/html; charset=utf-8',
@@ -29,10 +29,10 @@ export function dashboardFileAt(path: string): string | undefined {
 export async function serveDashboardFile(name: string): Promise<AdminResponse> {
   const bytes = await readFile(new URL(`../dashboard/${name}`, import.meta.url)).catch(
     (error: NodeJS.ErrnoException) => {
-      throw error.code === 'ENOENT' ? new Refusal(404, `The dashboard has no file ${name}.`) : error
+      throw error.code === 'ENOENT' ? new HttpError(404, `The dashboard has no file ${name}.`) : error
     },
   )
-  const answer = answerWith(TYPES[name.slice(name.lastIndexOf('.') + 1)] as string, bytes)
-  Object.assign(answer.headers, { 'Content-Security-Policy': POLICY, 'Referrer-Policy': 'no-referrer' })
-  return answer
+  const response = createResponse(TYPES[name.slice(name.lastIndexOf('.') + 1)] as string, bytes)
+  Object.assign(response.headers, { 'Content-Security-Policy': POLICY, 'Referrer-Policy': 'no-referrer' })
+  return response
 }

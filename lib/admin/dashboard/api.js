@@ -66,14 +66,14 @@ async function call(path, { body, signal, background = false }) {
   // Once a prompt has been dismissed, only a later action of the user opens another.
   const mayAsk = declinedAt === undefined || (!background && declinedAt < sentAt)
   if (status === 401 && (token !== used || (mayAsk && (await promptForToken())))) {
-    return call(path, { body, background, signal: background ? patience() : signal })
+    return call(path, { body, background, signal: background ? pollTimeout() : signal })
   }
   throw new ApiError(answer?.detail ?? `The response, with status ${status}, did not come from Larder.`, status)
 }
 
-const patience = () => AbortSignal.timeout(10_000)
+const pollTimeout = () => AbortSignal.timeout(10_000)
 
-export const getStats = () => call('stats', { signal: patience(), background: true })
+export const getStats = () => call('stats', { signal: pollTimeout(), background: true })
 
 /** `parameters` are name and value pairs. A pair with an empty value is left out. */
 export function get(route, parameters, signal) {

@@ -14,11 +14,11 @@ const outcome = byId('entries-outcome')
 const nextSignal = latestOnly()
 let filter = []
 /** The cursor of each page up to the one that is shown. */
-let trail = ['']
+let pageCursors = ['']
 let nextCursor = null
 
 /** Loads the page that was last shown, or the one at the end of `cursors`. */
-export async function showEntries(cursors = trail) {
+export async function showEntries(cursors = pageCursors) {
   const signal = nextSignal()
   if (!list.hasChildNodes()) fill(list, empty('Loading…'))
   try {
@@ -32,15 +32,15 @@ export async function showEntries(cursors = trail) {
 }
 
 function showPage({ entries, cursor }, cursors) {
-  trail = cursors
+  pageCursors = cursors
   nextCursor = cursor
-  const paged = trail.length > 1 || cursor !== null
+  const paged = pageCursors.length > 1 || cursor !== null
   fill(list, entries.length > 0 ? entryTable(entries, { Actions: actions }) : empty(whyEmpty(paged)))
   const shown = entries.length > 0 ? plural(entries.length, 'entry', 'entries') : ''
-  fill(byId('entries-page'), paged ? `Page ${trail.length}${shown && `: ${shown}`}` : shown)
+  fill(byId('entries-page'), paged ? `Page ${pageCursors.length}${shown && `: ${shown}`}` : shown)
   byId('entries-pager').hidden = !paged
   // This uses `aria-disabled`, because a button with `disabled` loses the keyboard focus.
-  byId('entries-previous').setAttribute('aria-disabled', trail.length === 1)
+  byId('entries-previous').setAttribute('aria-disabled', pageCursors.length === 1)
   byId('entries-next').setAttribute('aria-disabled', cursor === null)
 }
 
@@ -65,9 +65,12 @@ function actions({ url }) {
 onSubmit(form, () => {
   filter = ['prefix', 'tag'].map((name) => [name, form.elements[name].value.trim()])
   nextCursor = null
-  trail = ['']
+  pageCursors = ['']
   fill(outcome)
   showEntries()
 })
-byId('entries-previous').addEventListener('click', () => trail.length > 1 && showEntries(trail.slice(0, -1)))
-byId('entries-next').addEventListener('click', () => nextCursor !== null && showEntries([...trail, nextCursor]))
+byId('entries-previous').addEventListener(
+  'click',
+  () => pageCursors.length > 1 && showEntries(pageCursors.slice(0, -1)),
+)
+byId('entries-next').addEventListener('click', () => nextCursor !== null && showEntries([...pageCursors, nextCursor]))

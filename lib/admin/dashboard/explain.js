@@ -42,13 +42,13 @@ function verdictCard({ url, verdict, summary }) {
 }
 
 function recentMiss({ reason, count, secondsAgo, method, status, cacheStatus, cookies, credentials, advice }) {
-  const borne = [...cookies, ...credentials]
+  const sentWith = [...cookies, ...credentials]
   const when = ` ${plural(count, 'time')}, last ${duration(secondsAgo)} ago: ${method}, answered ${status}`
   return element(
     'div',
     { class: 'advice' },
     paragraph(badge(reason, advice ? 'warn' : ''), when),
-    paragraph(muted(code(cacheStatus), borne.length > 0 && ` · sent with ${borne.join(', ')}`)),
+    paragraph(muted(code(cacheStatus), sentWith.length > 0 && ` · sent with ${sentWith.join(', ')}`)),
     advice ? adviceLines(advice) : paragraph(MEANINGS[reason]),
   )
 }
@@ -65,9 +65,9 @@ function probeFacts({ status, error, cacheable, ttl, ttlSource, headers }) {
 
 function details({ summary, advice, rule, key, entries, recentMisses, probe }) {
   const settings = element('pre', {}, JSON.stringify(rule.settings, null, 2))
-  const unsaid = advice && { ...advice, cause: summary.includes(advice.cause) ? undefined : advice.cause }
+  const remaining = advice && { ...advice, cause: summary.includes(advice.cause) ? undefined : advice.cause }
   return [
-    advice && card('What would change it', element('div', { class: 'advice' }, adviceLines(unsaid))),
+    advice && card('What would change it', element('div', { class: 'advice' }, adviceLines(remaining))),
     recentMisses.length > 0 && card('Why real requests missed', recentMisses.map(recentMiss)),
     entries.length > 0 && card('Stored', entryTable(entries)),
     probe && card('What the origin answered', probeFacts(probe)),

@@ -4,14 +4,14 @@ import { bytes, count, latency, NONE, percent, plural, rate } from './format.js'
 import { Plot } from './plot.js'
 import { MEANINGS } from './reasons.js'
 
-const MOST_REASONS = 6
-const MOST_RULES = 50
+const MAX_REASONS = 6
+const MAX_RULES = 50
 
 const plots = [
   new Plot(byId('ratio-plot'), {
     series: [{ key: 'hitRatio', label: 'from the cache', colour: 'hit' }],
     format: percent,
-    leastTop: 1,
+    minScale: 1,
     whenEmpty: 'Waiting for requests',
   }),
   new Plot(byId('traffic-plot'), {
@@ -20,7 +20,7 @@ const plots = [
       { key: 'misses', label: 'misses', colour: 'miss' },
     ],
     format: rate,
-    leastTop: 2,
+    minScale: 2,
     whenEmpty: 'Waiting for statistics',
   }),
   new Plot(byId('latency-plot'), {
@@ -29,7 +29,7 @@ const plots = [
       { key: 'slowLatency', label: 'p95, estimated', colour: 'slow' },
     ],
     format: latency,
-    leastTop: 0.01,
+    minScale: 0.01,
     whenEmpty: 'Waiting for the origin to be asked',
   }),
 ]
@@ -50,8 +50,8 @@ export function showStats(stats) {
 }
 
 function totals(stats) {
-  const total = (name, figure, note) => {
-    const value = element('dd', {}, element('strong', {}, figure), element('small', {}, note))
+  const total = (name, amount, note) => {
+    const value = element('dd', {}, element('strong', {}, amount), element('small', {}, note))
     return element('div', {}, element('dt', {}, name), value)
   }
   const { requests, hits, misses, stale, originErrors } = stats
@@ -71,7 +71,7 @@ function totals(stats) {
 
 function rules({ rules, caches }) {
   if (rules.length === 0) return empty('A rule appears here with its first request.')
-  const shown = table(rules.slice(0, MOST_RULES), {
+  const shown = table(rules.slice(0, MAX_RULES), {
     Rule: ({ name, cache }) => [code(name), caches.length > 1 && muted(` in ${cache}`)],
     Requests: ({ requests }) => count(requests),
     'Hit ratio': ({ hitRatio }) => gauge(hitRatio, 'hit'),
@@ -79,7 +79,7 @@ function rules({ rules, caches }) {
     Saved: ({ bytesSaved }) => bytes(bytesSaved),
     Origin: meanLatency,
   })
-  return [shown, rules.length > MOST_RULES && muted(`The busiest ${MOST_RULES} of ${count(rules.length)}.`)]
+  return [shown, rules.length > MAX_RULES && muted(`The busiest ${MAX_RULES} of ${count(rules.length)}.`)]
 }
 
 function tiers({ caches }) {
@@ -111,5 +111,5 @@ function reasons({ missesByReason, misses }) {
       bar(times / misses, 'miss'),
       element('small', { class: 'muted' }, MEANINGS[reason]),
     )
-  return element('ol', { class: 'reasons' }, ranked.slice(0, MOST_REASONS).map(item))
+  return element('ol', { class: 'reasons' }, ranked.slice(0, MAX_REASONS).map(item))
 }

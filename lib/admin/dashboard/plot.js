@@ -28,7 +28,7 @@ export class Plot {
   #canvas = shape('svg', { viewBox: '0 0 100 100', preserveAspectRatio: 'none', role: 'img', tabindex: '0' })
   #empty
 
-  /** Each of `series` is `{ key, label, colour }`. The scale reaches at least `leastTop`. */
+  /** Each of `series` is `{ key, label, colour }`. The scale reaches at least `minScale`. */
   constructor(card, options) {
     this.#options = options
     this.#empty = empty(options.whenEmpty)
@@ -72,10 +72,10 @@ export class Plot {
   }
 
   #draw() {
-    const { series, format, leastTop } = this.#options
+    const { series, format, minScale } = this.#options
     const chosen = this.#chosen
     const values = series.flatMap(({ key }) => this.#samples.map((sample) => sample[key])).filter(Number.isFinite)
-    const top = roundUp(Math.max(leastTop, ...values))
+    const top = roundUp(Math.max(minScale, ...values))
     const read = chosen ?? this.#samples.at(-1)
     const spans = (...texts) => texts.map((text) => element('span', {}, text))
     const readings = series.map(({ key, label, colour }) =>

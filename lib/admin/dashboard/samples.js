@@ -1,7 +1,7 @@
 // Keeps the recent samples that the dashboard plots.
 
 /** How far back the plots go, in milliseconds. */
-const LONGEST_SPAN = 300_000
+const MAX_SPAN = 300_000
 
 /** Turns Larder's cumulative counters into rates between one reading and the next. */
 export class Samples {
@@ -42,7 +42,7 @@ export class Samples {
   }
 
   #push(sample) {
-    this.all = [...this.all.filter(({ time }) => sample.time - time <= LONGEST_SPAN), sample]
+    this.all = [...this.all.filter(({ time }) => sample.time - time <= MAX_SPAN), sample]
   }
 }
 

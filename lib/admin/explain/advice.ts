@@ -7,7 +7,7 @@ import { isNeverStored } from '../../policy/storable.js'
 import type { Advice } from '../types.js'
 
 /** Optional facts about the request and its response, which make the advice more specific. */
-export interface Circumstances {
+export interface AdviceContext {
   status?: number | undefined
   /** Names of the request's cookies, and of its headers that count as `Authorization`. */
   cookies?: readonly string[] | undefined
@@ -17,12 +17,13 @@ export interface Circumstances {
 }
 
 type Text = Omit<Advice, 'reason'>
-type Adviser = (rule: Rule, known: Circumstances) => Text
+type Adviser = (rule: Rule, context: AdviceContext) => Text
 
-const SHARES = 'Every visitor would get the same copy. Do this only for paths that never show anything personal.'
+const SHARING_WARNING =
+  'Every visitor would get the same copy. Do this only for paths that never show anything personal.'
 const LOOKS_LIKE_A_SESSION = /sess|sid\b|auth|token|log(?:ged|in)|jwt|remember|user|[cx]srf/i
 const FORM_TOKEN = /[cx]srf/i
-const KEEP_FORMS_APART =
+const FORM_TOKEN_REMEDY =
   'That cookie is a form token, and a page with a form cannot be shared: the next POST would be refused. Cache only paths with no form.'
 
 const list = (names: readonly string[]) => `[${[...new Set(names)].map((name) => JSON.stringify(name)).join(', ')}]`
@@ -46,38 +47,39 @@ function ttlCovering(status: number, { settings: { ttl } }: Rule): string {
 }
 
 /** Returns a `ttl` to append if the rule has none, for settings that cache nothing without a lifetime. */
-const andTtl = (rule: Rule, { status = 200 }: Circumstances) =>
+const andTtl = (rule: Rule, { status = 200 }: AdviceContext) =>
   rule.settings.ttl === undefined ? `, ${ttlCovering(status, rule)}` : ''
 
 const overrule =
   (refusal: 'no-store' | 'private' | 'no-cache' | 'set-cookie', cause: string, atOrigin: string): Adviser =>
-  (rule, known) => {
+  (rule, context) => {
     const { settings } = rule
-    if (refusal === 'set-cookie' && FORM_TOKEN.test(known.setCookie ?? '')) return { cause, remedy: KEEP_FORMS_APART }
+    if (refusal === 'set-cookie' && FORM_TOKEN.test(context.setCookie ?? ''))
+      return { cause, remedy: FORM_TOKEN_REMEDY }
     if (settings.ignore.includes(refusal)) {
       const why = `${cause} The rule's "ignore" does not apply to a request with a cookie or a credential that is not in the key.`
-      const isUnkeyed = known.credentials?.some((name) => !settings.keyHeaders.includes(name))
-      return { ...(isUnkeyed ? authorization : cookie)(rule, known), cause: why }
+      const isUnkeyed = context.credentials?.some((name) => !settings.keyHeaders.includes(name))
+      return { ...(isUnkeyed ? authorization : cookie)(rule, context), cause: why }
     }
-    const ttl = refusal === 'set-cookie' ? '' : andTtl(rule, known)
+    const ttl = refusal === 'set-cookie' ? '' : andTtl(rule, context)
     return {
       cause,
       remedy: `${atOrigin}, or overrule it in the rule.`,
       setting: `"ignore": ${list([...settings.ignore, refusal])}${ttl}`,
       warning:
         refusal === 'set-cookie'
-          ? `The page may hold something that belongs with that cookie, such as a CSRF token, and then its forms would break. ${SHARES}`
-          : `The origin may say this because the response is personal. ${SHARES}`,
+          ? `The page may hold something that belongs with that cookie, such as a CSRF token, and then its forms would break. ${SHARING_WARNING}`
+          : `The origin may say this because the response is personal. ${SHARING_WARNING}`,
     }
   }
 
-const cookie: Adviser = (rule, known) => {
-  const { cookies = [] } = known
+const cookie: Adviser = (rule, context) => {
+  const { cookies = [] } = context
   const bypassing = cookies.filter((name) => rule.cookies?.bypass.has(name))
   if (rule.cookies) {
     const cause = `The request had a cookie that the rule's "cookies.bypass" names${named(bypassing)}.`
     if (bypassing.length > 0 && bypassing.every((name) => FORM_TOKEN.test(name)))
-      return { cause, remedy: KEEP_FORMS_APART }
+      return { cause, remedy: FORM_TOKEN_REMEDY }
     return {
       cause,
       remedy:
@@ -88,7 +90,7 @@ const cookie: Adviser = (rule, known) => {
   const cause = `The request had a cookie${named(cookies)}, so the response may be personal, and the origin stated no lifetime under which it can be shared.`
   if (cookies.length > 0 && cookies.every(isAnalyticsCookie) && rule.settings.ttl === undefined) {
     const remedy = 'These are analytics cookies, which Larder ignores once the rule has a "ttl".'
-    return { ...noLifetime(rule, known), cause, remedy }
+    return { ...noLifetime(rule, context), cause, remedy }
   }
   const sessions = cookies.filter((name) => !isAnalyticsCookie(name) && LOOKS_LIKE_A_SESSION.test(name))
   if (sessions.length === 0) {
@@ -96,15 +98,15 @@ const cookie: Adviser = (rule, known) => {
       cause,
       remedy:
         'If the page is the same for everyone, strip cookies. If people sign in, name the session cookie instead: "cookies": { "bypass": ["session*"] }.',
-      setting: `"cookies": "strip"${andTtl(rule, known)}`,
-      warning: `Visitors who are signed in would get the anonymous page. ${SHARES}`,
+      setting: `"cookies": "strip"${andTtl(rule, context)}`,
+      warning: `Visitors who are signed in would get the anonymous page. ${SHARING_WARNING}`,
     }
   }
   return {
     cause,
     remedy:
       'Let only session cookies go past the cache, and strip the rest. If the page is the same for everyone, signed in or not, use "cookies": "strip".',
-    setting: `"cookies": { "bypass": ${list(sessions)} }${andTtl(rule, known)}`,
+    setting: `"cookies": { "bypass": ${list(sessions)} }${andTtl(rule, context)}`,
     warning:
       'Check that the list holds every cookie that identifies a visitor. Anyone without one of them gets the shared, anonymous page.',
   }
@@ -131,7 +133,7 @@ const status: Adviser = (rule, { status }) => {
         ? 'Find out why the origin fails. To reduce its load meanwhile, name the status in the rule\'s "ttl".'
         : 'Name the status in the rule\'s "ttl".',
     setting: ttlCovering(status ?? 404, rule),
-    warning: `A redirect or a refusal may be meant for one visitor. ${SHARES}`,
+    warning: `A redirect or a refusal may be meant for one visitor. ${SHARING_WARNING}`,
   }
 }
 
@@ -206,16 +208,16 @@ const ADVISERS: Record<Reason, Adviser> = {
     'Have the origin give a max-age instead',
   ),
   'no-lifetime': noLifetime,
-  expired: (rule, known) => ({
-    ...noLifetime(rule, known),
+  expired: (rule, context) => ({
+    ...noLifetime(rule, context),
     cause: 'The response was stale when it arrived: max-age=0, an Expires in the past, or an Age beyond its lifetime.',
     remedy: 'Replace the origin\'s lifetime with "ttl". "fallbackTtl" does not apply, since the origin gave one.',
   }),
-  'ttl-zero': (rule, known) => ({
+  'ttl-zero': (rule, context) => ({
     cause: "The rule's lifetime for this status is 0, which means do not store.",
     remedy: 'Give it a longer one.',
-    setting: noLifetime(rule, known).setting,
-    warning: `It may be 0 because these responses are personal. ${SHARES}`,
+    setting: noLifetime(rule, context).setting,
+    warning: `It may be 0 because these responses are personal. ${SHARING_WARNING}`,
   }),
   'event-stream': fixed('The response is an event stream, which is passed through.', 'There is nothing to cache.'),
   'too-large': ({ settings }) => ({
@@ -290,6 +292,6 @@ const ADVISERS: Record<Reason, Adviser> = {
 }
 
 /** Explains a `detail` of `Cache-Status` under this rule, and names the setting that would change it. */
-export function adviceFor(reason: Reason, rule: Rule, known: Circumstances = {}): Advice {
-  return { reason, ...ADVISERS[reason](rule, known) }
+export function adviceFor(reason: Reason, rule: Rule, context: AdviceContext = {}): Advice {
+  return { reason, ...ADVISERS[reason](rule, context) }
 }

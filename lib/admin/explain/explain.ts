@@ -8,23 +8,23 @@ import { freshnessOf, isServable } from '../../policy/reuse.js'
 import { VariantMatcher } from '../../policy/variant.js'
 import type { Entry } from '../../store/entry.js'
 import type { Cancellation } from '../../util/cancellation.js'
-import { Refusal } from '../api/problem.js'
+import { HttpError } from '../api/problem.js'
 import { networkOrigin } from '../core.js'
 import { chooseSite, type Surroundings, type Wanted } from '../sites.js'
 import { readHeaderLines, readWanted, requestFor, urlOf } from '../synthetic-request.js'
 import type { Explanation, MissReason, RecentMiss } from '../types.js'
-import type { Worker } from '../worker.js'
-import { adviceFor, type Circumstances } from './advice.js'
+import type { AdminWorker } from '../worker.js'
+import { type AdviceContext, adviceFor } from './advice.js'
 import { namesBorne } from './history.js'
+import { hostOf, type Inspection, type Match, matchOf, mergeMisses, ruleFor } from './inspect.js'
 import { probeOrigin } from './probe.js'
-import { hostOf, type Match, matchOf, mergeMisses, ruleFor, type Survey } from './survey.js'
 
 type Finding = Pick<Explanation, 'verdict' | 'summary' | 'advice' | 'probe'>
 
-interface Inquiry {
-  worker: Worker
+interface ExplainContext {
+  worker: AdminWorker
   lookup: Lookup
-  surveys: readonly Survey[]
+  inspections: readonly Inspection[]
   /** The recent misses on the request's own host. */
   misses: readonly RecentMiss[]
   /** True if the caller gave headers, and so may be asking about a request that no visitor has made. */
@@ -33,37 +33,37 @@ interface Inquiry {
 }
 
 /** Older misses are not used as evidence, because the origin may have been fixed since. */
-const TELLING_SECONDS = 600
+const RECENT_SECONDS = 600
 const RECURRING: ReadonlySet<MissReason> = new Set(REASONS.filter((reason) => REASON_INFO[reason].recurs))
-const WHOSE_WORD = { rule: 'the rule', origin: 'the origin', heuristic: 'the age of its Last-Modified' }
+const TTL_SOURCES = { rule: 'the rule', origin: 'the origin', heuristic: 'the age of its Last-Modified' }
 
 const ago = ({ secondsAgo }: RecentMiss) => (secondsAgo === 0 ? 'just now' : `${secondsAgo} s ago`)
 
 /** Explains what would happen to a GET of this URL, and what happened to recent real requests for it. */
 export async function explain(
-  worker: Worker,
+  worker: AdminWorker,
   query: URLSearchParams,
   around: Surroundings,
   gone: Cancellation,
 ): Promise<Explanation> {
   const { engine } = worker.core
   const url = query.get('url')
-  if (!url) throw new Refusal(400, 'Say which URL to explain, as in /explain?url=/products/7.')
+  if (!url) throw new HttpError(400, 'Say which URL to explain, as in /explain?url=/products/7.')
   const given = readHeaderLines(query.getAll('header'))
   const wanted = { ...readWanted(url), ...(given.has('host') && { host: given.get('host') }) }
   const headers = [...given.with('host', undefined).lines]
-  const { synthetic, surveys } = await surveyLikeliestSite(worker, wanted, headers, around)
+  const { synthetic, inspections } = await inspectLikeliestSite(worker, wanted, headers, around)
 
   const request = requestFor(synthetic, engine.gateway)
   const rule = ruleFor(request, engine, worker.history)
   const plan = engine.plan(request, rule)
-  const recentMisses = mergeMisses(surveys)
+  const recentMisses = mergeMisses(inspections)
   const misses = recentMisses.filter((miss) => hostOf(miss.url) === canonicalHost(request.host))
   let finding: Finding
   if (plan.kind === 'pass') {
-    finding = passedOn({ request, rule }, plan.reason)
+    finding = bypassed({ request, rule }, plan.reason)
   } else {
-    finding = await inquire({ worker, lookup: plan, surveys, misses, hypothetical: headers.length > 0, gone })
+    finding = await explainLookup({ worker, lookup: plan, inspections, misses, hypothetical: headers.length > 0, gone })
   }
   const index = engine.rules.rules.indexOf(rule)
   return {
@@ -72,71 +72,71 @@ export async function explain(
     summary: finding.summary + noteOnVisitors(finding, misses) + noteOnFragments(misses),
     rule: { name: rule.name, index: index === -1 ? null : index, settings: describeRule(rule.settings) },
     key: plan.kind === 'lookup' ? describeKey(plan) : undefined,
-    entries: surveys.flatMap(({ entries }) => entries),
+    entries: inspections.flatMap(({ entries }) => entries),
     recentMisses,
   }
 }
 
 /** Assumes that a bare path is on the busiest site, unless only other sites have entries or misses for it. */
-async function surveyLikeliestSite(worker: Worker, wanted: Wanted, headers: string[], around: Surroundings) {
+async function inspectLikeliestSite(worker: AdminWorker, wanted: Wanted, headers: string[], around: Surroundings) {
   const everyHost = wanted.host === undefined
-  const surveyOf = async (address: Wanted) => {
+  const inspectSite = async (address: Wanted) => {
     const synthetic = { site: chooseSite(address, around).site, target: address.target, headers }
-    return { synthetic, surveys: await worker.askAll({ kind: 'survey', synthetic, everyHost }) }
+    return { synthetic, inspections: await worker.askAll({ kind: 'inspect', synthetic, everyHost }) }
   }
-  const first = await surveyOf(wanted)
-  const known = [...first.surveys.flatMap(({ entries }) => entries), ...mergeMisses(first.surveys)].map(
+  const first = await inspectSite(wanted)
+  const known = [...first.inspections.flatMap(({ entries }) => entries), ...mergeMisses(first.inspections)].map(
     ({ url }) => url,
   )
   const [elsewhere] = known
   const host = canonicalHost(first.synthetic.site.host)
   if (!everyHost || elsewhere === undefined || known.some((url) => hostOf(url) === host)) return first
   const { scheme, host: otherHost } = readWanted(elsewhere)
-  return surveyOf({ scheme, host: otherHost, target: wanted.target })
+  return inspectSite({ scheme, host: otherHost, target: wanted.target })
 }
 
-async function inquire(inquiry: Inquiry): Promise<Finding> {
-  const { lookup, surveys } = inquiry
+async function explainLookup(context: ExplainContext): Promise<Finding> {
+  const { lookup, inspections } = context
   const { preconditioned } = lookup.request.headers.summary
-  if (preconditioned && lookup.hasAuthorization) return passedOn(lookup, 'precondition')
-  const matches = surveys.flatMap(({ match }) => match ?? [])
+  if (preconditioned && lookup.hasAuthorization) return bypassed(lookup, 'precondition')
+  const matches = inspections.flatMap(({ match }) => match ?? [])
   const isServed = (match: Match) => isServable(match.freshness)
-  const match = matches.find(isServed) ?? (await matchBelow(inquiry)) ?? matches[0]
+  const match = matches.find(isServed) ?? (await matchInLowerTiers(context)) ?? matches[0]
   if (match && isServed(match)) {
-    if (!match.meetsCondition) return passedOn(lookup, 'precondition')
+    if (!match.meetsCondition) return bypassed(lookup, 'precondition')
     const state = match.ttl > 0 ? `is fresh for ${match.ttl} s more` : 'has expired, but may still be served'
     return { verdict: 'hit', summary: `This request hits: an entry in ${match.tier} ${state}.` }
   }
   if (match?.freshness === 'forbidden' && lookup.credentials !== 'none')
     return uncacheable(lookup, lookup.credentials, {}, 'An entry is stored, but this request is not allowed to use it.')
-  const finding = fromHistory(inquiry, match) ?? (await fromOrigin(inquiry))
+  const finding = fromHistory(context, match) ?? (await fromOrigin(context))
   if (preconditioned) finding.summary += ' Unless a stored response meets its condition, the request is passed on.'
   return finding
 }
 
-async function matchBelow({ worker, lookup }: Inquiry): Promise<Match | undefined> {
+async function matchInLowerTiers({ worker, lookup }: ExplainContext): Promise<Match | undefined> {
   const { engine } = worker.core
   const isFresh = (entry: Entry) => freshnessOf(entry.reuse, lookup, engine.now()) === 'fresh'
   const found = await engine.cacheFor(lookup.rule).backing?.read(new VariantMatcher(lookup), isFresh)
   return found && matchOf(found, lookup, engine.now())
 }
 
-function fromHistory({ lookup, misses, hypothetical }: Inquiry, match: Match | undefined): Finding | undefined {
-  const telling = misses.filter(
+function fromHistory({ lookup, misses, hypothetical }: ExplainContext, match: Match | undefined): Finding | undefined {
+  const recent = misses.filter(
     ({ method, secondsAgo, stored, reason }) =>
-      (method === 'GET' || method === 'HEAD') && secondsAgo <= TELLING_SECONDS && (stored || RECURRING.has(reason)),
+      (method === 'GET' || method === 'HEAD') && secondsAgo <= RECENT_SECONDS && (stored || RECURRING.has(reason)),
   )
-  const alike = telling.find(({ reason, cookies, credentials }) => {
+  const similar = recent.find(({ reason, cookies, credentials }) => {
     // The history keeps only the first cookie names of a long list, so the cookie that caused the miss may be absent.
     if (reason === 'cookie' && lookup.cookies.role !== 'credential') return false
     const { role } = treatCookies(cookies.map((name) => `${name}=`).join('; '), lookup.rule)
     return role === lookup.cookies.role && credentials.length > 0 === lookup.hasAuthorization
   })
-  if (alike?.advice) {
-    const lead = `The last similar request for this URL, ${ago(alike)}, was not cached.`
-    return uncacheable(lookup, alike.advice.reason, { status: alike.status }, lead)
+  if (similar?.advice) {
+    const lead = `The last similar request for this URL, ${ago(similar)}, was not cached.`
+    return uncacheable(lookup, similar.advice.reason, { status: similar.status }, lead)
   }
-  if (alike) {
+  if (similar) {
     const state = !match
       ? 'no entry suits it: the last was purged, evicted or dropped, or is for other request headers'
       : match.freshness === 'declined'
@@ -144,7 +144,7 @@ function fromHistory({ lookup, misses, hypothetical }: Inquiry, match: Match | u
         : 'the entry has expired'
     return { verdict: 'miss', summary: `This request misses, since ${state}. The origin's last response was stored.` }
   }
-  const [other] = telling
+  const [other] = recent
   if (hypothetical || other === undefined) return undefined
   const summary = 'Only requests with cookies or credentials have asked for this lately.'
   return {
@@ -154,7 +154,7 @@ function fromHistory({ lookup, misses, hypothetical }: Inquiry, match: Match | u
   }
 }
 
-async function fromOrigin({ worker: { core }, lookup, gone }: Inquiry): Promise<Finding> {
+async function fromOrigin({ worker: { core }, lookup, gone }: ExplainContext): Promise<Finding> {
   const { request, rule } = lookup
   const origin = networkOrigin(core, rule)
   if (origin === undefined) {
@@ -162,8 +162,8 @@ async function fromOrigin({ worker: { core }, lookup, gone }: Inquiry): Promise<
     return { verdict: 'unknown', summary }
   }
   const { services } = core.engine
-  const context = { request, rule, cache: core.engine.cacheFor(rule), origin, client: { gone }, services }
-  const { probe, reason } = await probeOrigin(context, lookup)
+  const requestContext = { request, rule, cache: core.engine.cacheFor(rule), origin, client: { gone }, services }
+  const { probe, reason } = await probeOrigin(requestContext, lookup)
   if (reason !== undefined) {
     const lead = probe.error
       ? 'The origin was asked just now.'
@@ -171,7 +171,7 @@ async function fromOrigin({ worker: { core }, lookup, gone }: Inquiry): Promise<
     const response = { status: probe.status, setCookie: probe.headers['set-cookie'] }
     return { ...uncacheable(lookup, reason, response, lead), ...(probe.error && { verdict: 'unknown' }), probe }
   }
-  const lifetime = `for ${probe.ttl} s, going by ${WHOSE_WORD[probe.ttlSource ?? 'origin']}`
+  const lifetime = `for ${probe.ttl} s, going by ${TTL_SOURCES[probe.ttlSource ?? 'origin']}`
   return {
     verdict: 'miss',
     summary: `This request misses, and the origin's ${probe.status} would be stored ${lifetime}.`,
@@ -179,12 +179,12 @@ async function fromOrigin({ worker: { core }, lookup, gone }: Inquiry): Promise<
   }
 }
 
-function passedOn({ request, rule }: Pick<Lookup, 'request' | 'rule'>, reason: Reason): Finding {
+function bypassed({ request, rule }: Pick<Lookup, 'request' | 'rule'>, reason: Reason): Finding {
   const advice = adviceFor(reason, rule, namesBorne(request, rule))
   return { verdict: 'bypass', summary: `This request goes past the cache. ${advice.cause}`, advice }
 }
 
-function uncacheable({ request, rule }: Lookup, reason: Reason, response: Circumstances, lead: string): Finding {
+function uncacheable({ request, rule }: Lookup, reason: Reason, response: AdviceContext, lead: string): Finding {
   const advice = adviceFor(reason, rule, { ...response, ...namesBorne(request, rule) })
   return { verdict: 'uncacheable', summary: `${lead} ${advice.cause}`, advice }
 }
@@ -200,7 +200,7 @@ function noteOnVisitors({ verdict }: Finding, misses: readonly RecentMiss[]): st
 
 /** The rest of the explanation covers only the ESI template, which can be a hit even though the page fails. */
 function noteOnFragments(misses: readonly RecentMiss[]): string {
-  const miss = misses.find(({ reason, secondsAgo }) => reason === 'fragment-error' && secondsAgo <= TELLING_SECONDS)
+  const miss = misses.find(({ reason, secondsAgo }) => reason === 'fragment-error' && secondsAgo <= RECENT_SECONDS)
   return miss?.advice ? ` A real request failed ${ago(miss)}. ${miss.advice.cause} ${miss.advice.remedy}` : ''
 }
 

@@ -10,7 +10,7 @@ import type { Entry } from '../../store/entry.js'
 import type { Place } from '../../store/memory/indexes.js'
 import type { Slot } from '../../store/memory/slot.js'
 import { inSlices } from '../../util/slices.js'
-import { Refusal } from '../api/problem.js'
+import { HttpError } from '../api/problem.js'
 import type { EntryPage, EntrySummary } from '../types.js'
 
 /** A position in the order of all entries of all workers. It stays valid after its entry has been removed. */
@@ -29,8 +29,8 @@ export interface Listed {
   summary: EntrySummary
 }
 
-const USUAL_PAGE = 100
-const LARGEST_PAGE = 1000
+const DEFAULT_PAGE_SIZE = 100
+const MAX_PAGE_SIZE = 1000
 /** If a tag has fewer entries than this, they are collected and sorted. Otherwise it is faster to walk all entries. */
 const FEW_TAGGED = 2000
 const LONG_LOCATOR = 2000
@@ -89,10 +89,10 @@ export function readEntriesQuery(query: URLSearchParams): EntriesQuestion {
   const prefix = query.get('prefix')
   const tag = query.get('tag') || undefined
   const cursor = query.get('cursor')
-  const limit = Number(query.get('limit') || USUAL_PAGE)
-  if (!Number.isInteger(limit) || limit < 1 || limit > LARGEST_PAGE)
-    throw new Refusal(400, `"limit" must be a whole number from 1 to ${LARGEST_PAGE}.`)
-  if (tag !== undefined && isInternalTag(tag)) throw new Refusal(400, 'A tag cannot start with a zero byte.')
+  const limit = Number(query.get('limit') || DEFAULT_PAGE_SIZE)
+  if (!Number.isInteger(limit) || limit < 1 || limit > MAX_PAGE_SIZE)
+    throw new HttpError(400, `"limit" must be a whole number from 1 to ${MAX_PAGE_SIZE}.`)
+  if (tag !== undefined && isInternalTag(tag)) throw new HttpError(400, 'A tag cannot start with a zero byte.')
   const [selector = { kind: 'all' }] = prefix ? selectorsFor({ prefix }, []) : []
   return { kind: 'entries', selector, tag, limit, after: cursor ? readCursor(cursor) : undefined }
 }
@@ -104,7 +104,7 @@ function readCursor(cursor: string): Position {
   } catch {
     // The error below covers this case too.
   }
-  throw new Refusal(400, '"cursor" is not one that /entries gave. Leave it out to start again.')
+  throw new HttpError(400, '"cursor" is not one that /entries gave. Leave it out to start again.')
 }
 
 /** Lists this worker's part of a page. One extra entry is included if it exists, to show that another page follows. */

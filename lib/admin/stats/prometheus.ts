@@ -1,6 +1,6 @@
 // Implements `GET /metrics` in the Prometheus text format.
 import { LATENCY_BUCKETS } from '../../engine/services/metrics.js'
-import { type AdminResponse, answerWith } from '../api/problem.js'
+import { type AdminResponse, createResponse } from '../api/problem.js'
 import type { TierStats } from '../types.js'
 import { type Counters, countersByRule, type Snapshot, sum, summarise } from './stats.js'
 
@@ -43,11 +43,11 @@ export async function renderMetrics(snapshots: readonly Snapshot[]): Promise<Adm
         value,
       })),
     )
-  const byTier = (figure: Exclude<keyof TierStats, 'name'>) =>
+  const byTier = (field: Exclude<keyof TierStats, 'name'>) =>
     caches.flatMap(({ name: cache, tiers }) =>
       tiers
-        .filter((tier) => tier[figure] !== undefined)
-        .map((tier) => ({ labels: { cache, tier: tier.name }, value: Number(tier[figure]) })),
+        .filter((tier) => tier[field] !== undefined)
+        .map((tier) => ({ labels: { cache, tier: tier.name }, value: Number(tier[field]) })),
     )
 
   const hits = byRuleAnd('tier', (each) => each.hitsByTier)
@@ -76,5 +76,5 @@ export async function renderMetrics(snapshots: readonly Snapshot[]): Promise<Adm
   // prom-client is loaded at the first scrape, because many processes are never scraped.
   const { AggregatorRegistry } = await import('prom-client')
   const registry = AggregatorRegistry.aggregate([metrics])
-  return answerWith(registry.contentType, await registry.metrics())
+  return createResponse(registry.contentType, await registry.metrics())
 }

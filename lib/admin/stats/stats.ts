@@ -73,8 +73,8 @@ function trafficOf(all: readonly Counters[]): Traffic {
  */
 function tierOf(name: string, usages: readonly TierUsage[], hits: number): TierStats {
   const held = name === 'memory' ? sum : (numbers: number[]) => Math.max(...numbers)
-  const combine = (figure: Exclude<keyof TierUsage, 'available'>, how: (numbers: number[]) => number) => {
-    const known = usages.flatMap((usage) => usage[figure] ?? []).filter(Number.isFinite)
+  const combine = (field: Exclude<keyof TierUsage, 'available'>, how: (numbers: number[]) => number) => {
+    const known = usages.flatMap((usage) => usage[field] ?? []).filter(Number.isFinite)
     return known.length === 0 ? undefined : how(known)
   }
   return {

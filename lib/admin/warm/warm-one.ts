@@ -18,7 +18,7 @@ export type Warmed = Omit<WarmResult, 'url'>
  * How long to wait for a complete body to be compressed and stored. No event fires if a purge cancels the store, so a
  * timeout is reported as `purged`.
  */
-const PACKING_MS = 10_000
+const STORE_TIMEOUT_MS = 10_000
 /** A `Vary` on these headers needs no warning, because neither a warm-up nor an anonymous visitor sends them. */
 const HARMLESS_IN_VARY = new Set(['cookie', 'authorization', 'origin'])
 
@@ -42,8 +42,8 @@ export async function warmOne(core: AdminCore, synthetic: SyntheticRequest, gone
   try {
     const reply = await engine.respond(request, { client: { gone }, originFor: (each) => core.originFor(each) })
     const { status, outcome, body } = reply
-    const isArriving = outcome.stored && outcome.detail === undefined && !Buffer.isBuffer(body)
-    const reason = isArriving ? await watch.drain(body) : outcome.detail
+    const isStreaming = outcome.stored && outcome.detail === undefined && !Buffer.isBuffer(body)
+    const reason = isStreaming ? await watch.drain(body) : outcome.detail
     discard(body)
     const result = { outcome: outcomeOf(reply, reason), warmedAs, status }
     return reason ? { ...result, ...refusal(reason, status) } : { ...result, message: noteOnVary(engine, plan) }
@@ -89,7 +89,7 @@ function watchFill({ events }: Engine, lookup: Lookup, gone: Cancellation) {
     drain(body: Readable): Promise<Reason | undefined> {
       body.on('error', giveUp).resume()
       body.once('end', () => {
-        if (!stopped) timer = setTimeout(settle, PACKING_MS, 'purged')
+        if (!stopped) timer = setTimeout(settle, STORE_TIMEOUT_MS, 'purged')
       })
       return settled
     },

@@ -2,34 +2,34 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { LarderError } from '../../config/error.js'
 import type { Cancellation } from '../../util/cancellation.js'
-import { Refusal } from '../api/problem.js'
+import { HttpError } from '../api/problem.js'
 import { chooseSite, type Surroundings } from '../sites.js'
 import { readWanted } from '../synthetic-request.js'
 import type { WarmReport, WarmResult } from '../types.js'
-import type { Worker } from '../worker.js'
+import type { AdminWorker } from '../worker.js'
 import { type Warmed, warmOne } from './warm-one.js'
 
-const AT_ONCE = 4
-const MOST_URLS = 10_000
+const CONCURRENCY = 4
+const MAX_URLS = 10_000
 
 export function readWarmRequest(input: unknown): string[] {
   const { urls, ...rest } = (input ?? {}) as { urls?: unknown }
   if (!Array.isArray(urls) || !urls.every((url) => typeof url === 'string') || Object.keys(rest).length > 0)
-    throw new Refusal(400, 'A warm-up is an object with just "urls", a list of strings, such as {"urls": ["/a"]}.')
-  if (urls.length > MOST_URLS) throw new Refusal(413, 'The limit is 10,000 URLs. Send them in several requests.')
+    throw new HttpError(400, 'A warm-up is an object with just "urls", a list of strings, such as {"urls": ["/a"]}.')
+  if (urls.length > MAX_URLS) throw new HttpError(413, 'The limit is 10,000 URLs. Send them in several requests.')
   return urls
 }
 
 /** Fills the cache with these URLs, a few at a time, until they are done or the caller leaves. */
 export async function warm(
-  worker: Worker,
+  worker: AdminWorker,
   urls: readonly string[],
   around: Surroundings,
   gone: Cancellation,
 ): Promise<WarmReport> {
   const results: WarmResult[] = []
   const queue = urls.entries()
-  const takeTurns = async () => {
+  const drainQueue = async () => {
     for (const [at, url] of queue) {
       if (gone.cancelled) return
       results[at] = { url, ...(await warmEverywhere(worker, url, around, gone)) }
@@ -37,7 +37,7 @@ export async function warm(
       await nextTurn()
     }
   }
-  await Promise.all(Array.from({ length: AT_ONCE }, takeTurns))
+  await Promise.all(Array.from({ length: CONCURRENCY }, drainQueue))
   const count = (outcome: WarmResult['outcome']) => results.filter((result) => result.outcome === outcome).length
   return {
     stored: count('stored'),
@@ -48,7 +48,12 @@ export async function warm(
   }
 }
 
-async function warmEverywhere(worker: Worker, url: string, around: Surroundings, gone: Cancellation): Promise<Warmed> {
+async function warmEverywhere(
+  worker: AdminWorker,
+  url: string,
+  around: Surroundings,
+  gone: Cancellation,
+): Promise<Warmed> {
   try {
     const wanted = readWanted(url)
     const { site, guessed } = chooseSite(wanted, around)

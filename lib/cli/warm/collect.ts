@@ -2,18 +2,18 @@
 import { LarderError } from '../../config/error.js'
 import type { AdminClient } from '../admin-client.js'
 import { formatNumber } from '../format.js'
-import { type Listing, looksLikeUrl } from './listing.js'
 import type { Progress } from './progress.js'
 import { readSitemap } from './sitemap.js'
 import { download, readFile, readThroughLarder } from './sources.js'
 import { readUrlList } from './url-list.js'
+import { looksLikeUrl, type UrlSink } from './url-sink.js'
 
-const MOST_URLS = 1_000_000
-const MOST_SITEMAPS = 1000
-const MOST_SKIPPED = 1000
-const MOST_TEXT = 500 * 1024 * 1024
-const DEEPEST_INDEX = 3
-const LONGEST_URL = 8192
+const MAX_URLS = 1_000_000
+const MAX_SITEMAPS = 1000
+const MAX_SKIPPED = 1000
+const MAX_TEXT = 500 * 1024 * 1024
+const MAX_INDEX_DEPTH = 3
+const MAX_URL_LENGTH = 8192
 
 const OTHER_FORMATS = { 'a web page': /^\s*<(?:!doctype html|html)/i, JSON: /^\s*[[{]\s*["{]/ }
 
@@ -38,7 +38,7 @@ class OverLimit extends LarderError {
 
 /** Returns every URL in a list or a sitemap, and in the sitemaps that it names. */
 export async function collectUrls(source: string, admin: AdminClient, progress: Progress): Promise<Collection> {
-  const found = new Findings()
+  const found = new UrlCollector()
   const unread: string[] = []
   try {
     found.read(await (/^https?:\/\//i.test(source) ? download(source) : readFile(source)), source, 0)
@@ -49,7 +49,7 @@ export async function collectUrls(source: string, admin: AdminClient, progress: 
       if (publicUrl === undefined) throw new LarderError('usage', NO_LISTENER)
       progress.show(done++, found.sitemaps.size, 'sitemaps')
       try {
-        if (depth > DEEPEST_INDEX) throw new LarderError('usage', `indexes nest at most ${DEEPEST_INDEX} deep`)
+        if (depth > MAX_INDEX_DEPTH) throw new LarderError('usage', `indexes nest at most ${MAX_INDEX_DEPTH} deep`)
         found.read(await readThroughLarder(url, publicUrl), url, depth)
       } catch (error) {
         if (!(error instanceof LarderError) || error instanceof OverLimit) throw error
@@ -62,7 +62,7 @@ export async function collectUrls(source: string, admin: AdminClient, progress: 
   return { urls: [...found.urls], skipped: found.skipped, unread }
 }
 
-class Findings {
+class UrlCollector {
   readonly urls = new Set<string>()
   /** Maps the URL of each sitemap to its depth, which is the number of indexes above it. */
   readonly sitemaps = new Map<string, number>()
@@ -71,36 +71,36 @@ class Findings {
 
   read(text: string, name: string, depth: number): void {
     this.#textLength += text.length
-    if (this.#textLength > MOST_TEXT) throw new OverLimit('500MB of sitemaps')
+    if (this.#textLength > MAX_TEXT) throw new OverLimit('500MB of sitemaps')
     const skip = (line: number, why: string) => {
-      if (this.skipped.push(`${name}:${line}: skipped, since ${why}`) <= MOST_SKIPPED) return
-      throw new OverLimit(`${formatNumber(MOST_SKIPPED)} lines with no URL, and the first is ${this.skipped[0]}`)
+      if (this.skipped.push(`${name}:${line}: skipped, since ${why}`) <= MAX_SKIPPED) return
+      throw new OverLimit(`${formatNumber(MAX_SKIPPED)} lines with no URL, and the first is ${this.skipped[0]}`)
     }
     const checked = (add: (url: string) => void) => (url: string, line: number) => {
       const flaw = findFlaw(url)
       if (flaw) skip(line, flaw)
       else add(/^(?:https?:\/)?\//i.test(url) ? url : `http://${url}`)
     }
-    const listing: Listing = {
+    const sink: UrlSink = {
       skip,
       addUrl: checked((url) => {
-        if (this.urls.add(url).size > MOST_URLS) throw new OverLimit(`${formatNumber(MOST_URLS)} URLs`)
+        if (this.urls.add(url).size > MAX_URLS) throw new OverLimit(`${formatNumber(MAX_URLS)} URLs`)
       }),
       addSitemap: checked((url) => {
         if (!this.sitemaps.has(url)) this.sitemaps.set(url, depth + 1)
-        if (this.sitemaps.size > MOST_SITEMAPS) throw new OverLimit(`${formatNumber(MOST_SITEMAPS)} sitemaps`)
+        if (this.sitemaps.size > MAX_SITEMAPS) throw new OverLimit(`${formatNumber(MAX_SITEMAPS)} sitemaps`)
       }),
     }
     const [mistaken] = Object.entries(OTHER_FORMATS).find(([, start]) => start.test(text.slice(0, 1000))) ?? []
     if (mistaken) throw new LarderError('usage', `this is ${mistaken}, not a sitemap or a list of URLs`)
-    if (/^\s*</.test(text)) readSitemap(text, listing)
-    else readUrlList(text, listing)
+    if (/^\s*</.test(text)) readSitemap(text, sink)
+    else readUrlList(text, sink)
   }
 }
 
 function findFlaw(url: string): string | undefined {
   if (!looksLikeUrl(url)) return 'this is not an http or https URL'
-  if (url.length > LONGEST_URL) return `the URL is longer than ${formatNumber(LONGEST_URL)} characters`
+  if (url.length > MAX_URL_LENGTH) return `the URL is longer than ${formatNumber(MAX_URL_LENGTH)} characters`
   if (url.includes('\ufffd')) return 'its characters cannot be read: save the file as UTF-8'
   if (/\s(?:https?:\/\/|\/)|^[^?]*[,;]https?:\/\//i.test(url)) return 'it holds several URLs: give each its own line'
   return undefined

@@ -1,7 +1,7 @@
 // Draws the progress bar of `larder warm`.
 import { formatNumber } from '../format.js'
 
-const WIDEST_BAR = 40
+const MAX_BAR_WIDTH = 40
 
 /** The bar goes to standard error, and only if that is a terminal. */
 export class Progress {
@@ -11,7 +11,7 @@ export class Progress {
   show(done: number, total: number, things: string): void {
     const label = ` ${formatNumber(done).padStart(formatNumber(total).length)} of ${formatNumber(total)} ${things}`
     // The line must fit the terminal, because a wrapped line cannot be redrawn.
-    const width = Math.max(0, Math.min(WIDEST_BAR, (this.#stream.columns || 80) - label.length - 1))
+    const width = Math.max(0, Math.min(MAX_BAR_WIDTH, (this.#stream.columns || 80) - label.length - 1))
     this.#draw('█'.repeat(Math.floor((width * done) / total)).padEnd(width, '░') + label)
   }
 

@@ -1,22 +1,22 @@
 // Parses XML sitemaps and sitemap indexes with bounded memory.
 import sax from 'sax'
 import { LarderError } from '../../config/error.js'
-import type { Listing } from './listing.js'
+import type { UrlSink } from './url-sink.js'
 
 const ROOTS = ['urlset', 'sitemapindex']
-const DEEPEST_NESTING = 32
+const MAX_NESTING = 32
 /**
  * sax uses about 40 bytes for each character of a name, attribute or comment, and checks their length only between
  * writes. So the XML is written in chunks.
  */
 const CHUNK = 64 * 1024
-const LONGEST_MARKUP = 1024 * 1024
+const MAX_MARKUP_LENGTH = 1024 * 1024
 
 // The default limit of sax, 64KB, would refuse a sitemap in which a few hundred pages are commented out.
-Object.assign(sax, { MAX_BUFFER_LENGTH: LONGEST_MARKUP })
+Object.assign(sax, { MAX_BUFFER_LENGTH: MAX_MARKUP_LENGTH })
 
 /** Reads a sitemap or a sitemap index (sitemaps.org). Entities that the file declares are never expanded. */
-export function readSitemap(xml: string, listing: Listing): void {
+export function readSitemap(xml: string, sink: UrlSink): void {
   const parser = sax.parser(true)
   const open: string[] = []
   let hasRoot = false
@@ -29,7 +29,7 @@ export function readSitemap(xml: string, listing: Listing): void {
     if (open.length === 0 && !ROOTS.includes(localName)) {
       throw new LarderError('usage', `this is XML that starts with <${name.slice(0, 40)}>, not a sitemap`)
     }
-    if (open.push(localName) > DEEPEST_NESTING) throw new LarderError('usage', 'this is nested too deep for a sitemap')
+    if (open.push(localName) > MAX_NESTING) throw new LarderError('usage', 'this is nested too deep for a sitemap')
     hasRoot = true
     location = ''
   }
@@ -40,8 +40,8 @@ export function readSitemap(xml: string, listing: Listing): void {
     if (isInLocation() && location.length < CHUNK) location += location === '' ? text.trimStart() : text
   }
   parser.onclosetag = () => {
-    if (isInLocation() && open[1] === 'url') listing.addUrl(location.trim(), parser.line + 1)
-    if (isInLocation() && open[1] === 'sitemap') listing.addSitemap(location.trim(), parser.line + 1)
+    if (isInLocation() && open[1] === 'url') sink.addUrl(location.trim(), parser.line + 1)
+    if (isInLocation() && open[1] === 'sitemap') sink.addSitemap(location.trim(), parser.line + 1)
     open.pop()
   }
   parser.onerror = ({ message }) => {

@@ -4,17 +4,17 @@ import { createReadStream } from 'node:fs'
 import { gunzipSync } from 'node:zlib'
 import { LarderError } from '../../config/error.js'
 import { decodeCodePage, decodeText, describeReadError } from '../../config/read-text.js'
-import { type HttpResponse, readAtMost, send } from '../transfer.js'
+import { type HttpResponse, readAtMost, send } from '../http-client.js'
 
 /** The limit that sitemaps.org sets. */
-const LARGEST_SOURCE = 50 * 1024 * 1024
-const MOST_REDIRECTS = 5
+const MAX_SOURCE_SIZE = 50 * 1024 * 1024
+const MAX_REDIRECTS = 5
 const USER_AGENT = { 'User-Agent': 'larder warm' }
 
 const tooLarge = () => new LarderError('usage', 'the limit for a list or a sitemap is 50MB, and this one is larger')
 
 export async function readFile(path: string): Promise<string> {
-  const bytes = await readAtMost(createReadStream(path), LARGEST_SOURCE).catch((cause) => {
+  const bytes = await readAtMost(createReadStream(path), MAX_SOURCE_SIZE).catch((cause) => {
     throw new LarderError('usage', describeReadError(cause), { cause })
   })
   return toText(bytes)
@@ -22,7 +22,7 @@ export async function readFile(path: string): Promise<string> {
 
 /** Fetches a URL directly. Use this only for the URL on the command line, which the user chose. */
 export function download(address: string): Promise<string> {
-  return followRedirects(address, (url) => send(url.href, { headers: USER_AGENT, limit: LARGEST_SOURCE }))
+  return followRedirects(address, (url) => send(url.href, { headers: USER_AGENT, limit: MAX_SOURCE_SIZE }))
 }
 
 /**
@@ -34,7 +34,7 @@ export function readThroughLarder(address: string, publicUrl: string): Promise<s
     send(publicUrl, {
       path: url.pathname + url.search,
       headers: { ...USER_AGENT, Host: url.host, 'X-Forwarded-Proto': url.protocol.slice(0, -1) },
-      limit: LARGEST_SOURCE,
+      limit: MAX_SOURCE_SIZE,
     }),
   )
 }
@@ -42,7 +42,7 @@ export function readThroughLarder(address: string, publicUrl: string): Promise<s
 async function followRedirects(address: string, get: (url: URL) => Promise<HttpResponse>): Promise<string> {
   if (!URL.canParse(address)) throw new LarderError('usage', 'this is not a valid URL')
   let url = new URL(address)
-  for (let redirects = 0; redirects <= MOST_REDIRECTS; redirects++) {
+  for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
     const { status, location, bytes } = await get(url)
     if (status === 200) return toText(bytes)
     if (status < 300 || status > 399 || location === undefined || !URL.canParse(location, url.href)) {
@@ -54,7 +54,7 @@ async function followRedirects(address: string, get: (url: URL) => Promise<HttpR
     }
     url = next
   }
-  throw new LarderError('runtime', `it redirects more than ${MOST_REDIRECTS} times, last to ${url.href}`)
+  throw new LarderError('runtime', `it redirects more than ${MAX_REDIRECTS} times, last to ${url.href}`)
 }
 
 function toText(bytes: Buffer | undefined): string {
@@ -80,7 +80,7 @@ function decode(bytes: Buffer): string {
 
 function inflate(bytes: Buffer): Buffer {
   try {
-    return gunzipSync(bytes, { maxOutputLength: LARGEST_SOURCE })
+    return gunzipSync(bytes, { maxOutputLength: MAX_SOURCE_SIZE })
   } catch (cause) {
     const { code, message } = cause as NodeJS.ErrnoException
     if (code === 'ERR_BUFFER_TOO_LARGE') throw tooLarge()

@@ -1,5 +1,5 @@
 // Parses a list of URLs, either plain text or a table that a spreadsheet exported.
-import { type Listing, looksLikeUrl } from './listing.js'
+import { looksLikeUrl, type UrlSink } from './url-sink.js'
 
 const LINE = /([^\r\n]*)(?:\r\n?|\n|$)/g
 const COMMENT = /^(?:#|\/\/\s)/
@@ -8,7 +8,7 @@ const QUOTED = / *"([^"]*(?:""[^"]*){0,1000})"/y
  * Matches a relative path or a bare host. Such a cell was meant as a URL, so it is reported and not taken for a title.
  */
 const ALMOST_A_URL = /^\S+\/\S*$|^[\p{L}\d-]+(?:\.[\p{L}\d-]+)*\.\p{L}{2,}$/u
-const MOST_CELLS = 1000
+const MAX_CELLS = 1000
 /** How many lines at the top are searched for the titles and the first rows of a table. */
 const HEAD_LINES = 20
 
@@ -18,7 +18,7 @@ interface Line {
 }
 
 /** Reads a list with a URL on each line: bare, or in a column of a table that a spreadsheet saved. */
-export function readUrlList(text: string, listing: Listing): void {
+export function readUrlList(text: string, sink: UrlSink): void {
   const head: string[] = []
   for (const line of linesOf(text)) if (head.push(line.text) === HEAD_LINES) break
   const separator = findSeparator(head)
@@ -29,9 +29,9 @@ export function readUrlList(text: string, listing: Listing): void {
     const url = cells.find(looksLikeUrl)
     if (url !== undefined) {
       titlesLeft = 0
-      listing.addUrl(url.split(/\s#/, 1)[0]?.trim() ?? url, line.number)
+      sink.addUrl(url.split(/\s#/, 1)[0]?.trim() ?? url, line.number)
     } else if (titlesLeft-- <= 0 || cells.some((cell) => ALMOST_A_URL.test(cell.slice(0, 300)))) {
-      listing.skip(line.number, 'it holds neither an http or https URL nor a path that starts with "/"')
+      sink.skip(line.number, 'it holds neither an http or https URL nor a path that starts with "/"')
     }
   }
 }
@@ -71,7 +71,7 @@ function findSeparator(lines: string[]): string {
  */
 function cellsOf(line: string, separator: string): string[] {
   const cells: string[] = []
-  for (let start = 0; start <= line.length && cells.length < MOST_CELLS; ) {
+  for (let start = 0; start <= line.length && cells.length < MAX_CELLS; ) {
     QUOTED.lastIndex = start
     const [whole = '', quoted] = QUOTED.exec(line) ?? []
     const next = line.indexOf(separator, start + whole.length)

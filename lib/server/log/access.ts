@@ -21,7 +21,7 @@ export interface Access extends Pick<Reply, 'status' | 'outcome'> {
 }
 
 /** This keeps a line short enough for a pipe to write atomically, so the lines of workers do not interleave. */
-const LONGEST_PATH = 1024
+const MAX_PATH_LENGTH = 1024
 
 /** Removes query values and anything after a ";" in a path segment, because they could be secrets. */
 export function loggablePath(target: string): string {
@@ -29,7 +29,7 @@ export function loggablePath(target: string): string {
   const names = queryOf(target)
     ?.split('&')
     .map((parameter) => parameter.slice(0, parameter.indexOf('=') + 1).replace(/^.{33,}$/s, ''))
-  return (names ? `${path}?${names.join('&')}` : path).slice(0, LONGEST_PATH)
+  return (names ? `${path}?${names.join('&')}` : path).slice(0, MAX_PATH_LENGTH)
 }
 
 export function logAccess(logger: Logger, { request, incoming, rule, status, outcome, milliseconds }: Access): void {

@@ -16,13 +16,13 @@ export interface Miss {
 }
 
 const MISSES_BEFORE_ADVICE = 5
-const MOST_COOKIES_NAMED = 10
+const MAX_COOKIES_NAMED = 10
 
 /** Logs the cause and the remedy once for each rule and reason, until the next reload. */
 export class AdviceLog {
   readonly #logger: Logger
   readonly #misses = new WeakMap<Rule, Map<Reason, number>>()
-  #toldOfLoop = false
+  #loggedLoop = false
 
   constructor(logger: Logger) {
     this.#logger = logger
@@ -32,8 +32,8 @@ export class AdviceLog {
     const { rule, outcome } = miss
     const reason = outcome.detail
     if (reason === undefined) return
-    if (reason === 'redirect-loop' && !this.#toldOfLoop) {
-      this.#toldOfLoop = true
+    if (reason === 'redirect-loop' && !this.#loggedLoop) {
+      this.#loggedLoop = true
       this.#advise('Visitors are being redirected in a loop.', reason, miss)
     }
     if (rule.settings.ttl === undefined || !REASON_INFO[reason].logsAdvice) return
@@ -50,7 +50,7 @@ export class AdviceLog {
     const { received, hop } = request.headers
     const { cause, remedy, setting, warning } = adviceFor(reason, rule, {
       status,
-      cookies: safeCookieNames(received.get('cookie')).slice(0, MOST_COOKIES_NAMED),
+      cookies: safeCookieNames(received.get('cookie')).slice(0, MAX_COOKIES_NAMED),
       credentials: credentialsBorne(request, rule),
     })
     const sentences = [opening, cause, remedy, setting && `Setting: ${setting}.`, warning]

@@ -3,15 +3,15 @@ import type { Config } from '../../config/config.js'
 import type { EngineEvents } from '../../engine/services/events.js'
 import { type Access, logAccess, loggablePath } from './access.js'
 import { AdviceLog } from './advice-log.js'
+import { ErrorLog } from './error-log.js'
 import type { Logger } from './logger.js'
-import { ProblemLog } from './problems.js'
 
 /** Writes an engine's events to the log. It subscribes only to the events that the log settings need. */
 export class ServerLog {
   readonly #logger: Logger
   readonly #accessLogger: Logger
   readonly #events: EngineEvents
-  readonly #problems: ProblemLog
+  readonly #errors: ErrorLog
   #logsAccess = false
   #subscriptions: (() => void)[] = []
 
@@ -20,7 +20,7 @@ export class ServerLog {
     // The access log has a switch of its own, and is written at every level but "silent".
     this.#accessLogger = logger.child({}, { level: 'info' })
     this.#events = events
-    this.#problems = new ProblemLog(logger)
+    this.#errors = new ErrorLog(logger)
     this.configure(config)
   }
 
@@ -31,7 +31,7 @@ export class ServerLog {
     logger.level = log.level
     this.#logsAccess = log.access && log.level !== 'silent'
     this.#subscriptions = [
-      events.on('error', ({ error, request }) => this.#problems.report(error, request)),
+      events.on('error', ({ error, request }) => this.#errors.report(error, request)),
       events.on('recovery', ({ message }) => logger.info(message)),
     ]
     if (this.#logsAccess) this.#subscriptions.push(events.on('answer', (answer) => this.access(answer)))
@@ -59,7 +59,7 @@ export class ServerLog {
 
   close(): void {
     this.#unsubscribe()
-    this.#problems.flush()
+    this.#errors.flush()
   }
 
   #unsubscribe(): void {

@@ -6,7 +6,7 @@ import type { PurgeResult } from '../../store/cache.js'
 import type { Addresses } from '../instance.js'
 import type { Reloaded, Settings } from '../settings.js'
 
-export interface PurgeOrder {
+export interface PurgeMessage {
   purge: Purge
   cache: string | undefined
 }
@@ -15,7 +15,7 @@ export interface PurgeOrder {
 export interface WorkerCalls {
   start(settings: Settings): Promise<Addresses>
   apply(settings: Settings): Promise<void>
-  purge(order: PurgeOrder): Promise<number>
+  purge(message: PurgeMessage): Promise<number>
   answer(question: Question): Promise<unknown>
   ping(nothing: null): Promise<void>
   stop(nothing: null): Promise<void>
@@ -25,7 +25,7 @@ export interface WorkerCalls {
 export interface PrimaryCalls {
   /** Tells the primary that the worker's code has loaded and that it can receive messages. */
   hello(nothing: null): Promise<void>
-  purgeSiblings(order: PurgeOrder): Promise<PurgeResult>
+  purgeSiblings(message: PurgeMessage): Promise<PurgeResult>
   askSiblings(question: Question): Promise<unknown[]>
   reload(nothing: null): Promise<Reloaded>
 }

@@ -11,9 +11,9 @@ import type { Logger } from '../log/logger.js'
 import { createReloader } from '../reloader.js'
 import { type Reloaded, readSettings, type Settings } from '../settings.js'
 import type { Service } from '../start.js'
-import type { PurgeOrder } from './channel.js'
-import { DepartedMetrics } from './departed.js'
-import { Member } from './member.js'
+import type { PurgeMessage } from './channel.js'
+import { ExitedMetrics } from './exited-metrics.js'
+import { WorkerProcess } from './worker-process.js'
 
 export interface PrimaryOptions {
   reread(): Config
@@ -44,8 +44,8 @@ export async function startWorkers(config: Config, options: PrimaryOptions): Pro
 /** Keeps the workers running, and carries purges, questions and reloads between them. */
 class Primary {
   readonly reload: () => Promise<Reloaded>
-  readonly #members = new Set<Member>()
-  readonly #departed = new DepartedMetrics()
+  readonly #workers = new Set<WorkerProcess>()
+  readonly #exitedMetrics = new ExitedMetrics()
   readonly #logger: Logger
   #settings: Settings
   readonly #restartTimers = new Set<NodeJS.Timeout>()
@@ -59,13 +59,13 @@ class Primary {
   }
 
   async start(): Promise<Addresses> {
-    const members = Array.from({ length: this.#settings.config.workers }, () => this.#fork())
+    const workers = Array.from({ length: this.#settings.config.workers }, () => this.#fork())
     try {
-      const [addresses] = await Promise.all(members.map((member) => member.listening))
-      for (const member of members) this.#replaceWhenEnded(member, 0)
+      const [addresses] = await Promise.all(workers.map((worker) => worker.listening))
+      for (const worker of workers) this.#replaceWhenEnded(worker, 0)
       return addresses as Addresses
     } catch (error) {
-      await Promise.all(members.map((member) => member.kill('was not needed')))
+      await Promise.all(workers.map((worker) => worker.kill('was not needed')))
       throw error
     }
   }
@@ -73,42 +73,42 @@ class Primary {
   async close(): Promise<void> {
     this.#closing = true
     for (const timer of this.#restartTimers) clearTimeout(timer)
-    const members = [...this.#members]
-    const killAll = () => members.map((member) => member.kill('did not stop in time'))
+    const workers = [...this.#workers]
+    const killAll = () => workers.map((worker) => worker.kill('did not stop in time'))
     const deadline = setTimeout(killAll, DRAIN_MS + EXIT_MS)
-    for (const member of members) {
-      if (member.state === 'loading') void member.kill('was not needed')
+    for (const worker of workers) {
+      if (worker.state === 'loading') void worker.kill('was not needed')
       // The worker exits without answering, so this call is expected to reject.
-      else member.channel.call('stop', null).catch(() => {})
+      else worker.channel.call('stop', null).catch(() => {})
     }
-    await Promise.all(members.map((member) => member.ended))
+    await Promise.all(workers.map((worker) => worker.ended))
     clearTimeout(deadline)
   }
 
-  #fork(): Member {
-    const member: Member = new Member({
+  #fork(): WorkerProcess {
+    const worker: WorkerProcess = new WorkerProcess({
       settings: () => this.#settings,
       handlers: {
-        purgeSiblings: (order) => this.#purge(order, member),
-        askSiblings: (question) => this.#ask(question, member),
+        purgeSiblings: (message) => this.#purge(message, worker),
+        askSiblings: (question) => this.#ask(question, worker),
         reload: this.reload,
       },
     })
-    this.#members.add(member)
-    void member.ended.then(() => {
-      this.#members.delete(member)
-      this.#departed.add(member)
+    this.#workers.add(worker)
+    void worker.ended.then(() => {
+      this.#workers.delete(worker)
+      this.#exitedMetrics.add(worker)
     })
-    return member
+    return worker
   }
 
-  #replaceWhenEnded(member: Member, lastDelay: number): void {
+  #replaceWhenEnded(worker: WorkerProcess, lastDelay: number): void {
     const since = performance.now()
-    void member.ended.then((story) => {
+    void worker.ended.then((description) => {
       if (this.#closing) return
       const { least, most } = RESTART_DELAY_MS
       const delay = performance.now() - since > STEADY_AFTER_MS ? least : Math.min(most, Math.max(least, lastDelay * 2))
-      this.#logger.error({ worker: member.pid }, `${story}. Another starts in ${delay} ms`)
+      this.#logger.error({ worker: worker.pid }, `${description}. Another starts in ${delay} ms`)
       const timer = setTimeout(() => {
         this.#restartTimers.delete(timer)
         const next = this.#fork()
@@ -123,38 +123,38 @@ class Primary {
   }
 
   /** Returns the workers that have a cache. A loading worker will start empty and with the latest settings. */
-  #started(except?: Member): Member[] {
-    return [...this.#members].filter((member) => member !== except && member.state !== 'loading')
+  #started(except?: WorkerProcess): WorkerProcess[] {
+    return [...this.#workers].filter((worker) => worker !== except && worker.state !== 'loading')
   }
 
   /** A worker that cannot apply the purge is killed along with its cache, so the purge is final either way. */
-  async #purge(order: PurgeOrder, asker: Member): Promise<PurgeResult> {
+  async #purge(message: PurgeMessage, asker: WorkerProcess): Promise<PurgeResult> {
     const counts = await Promise.all(
-      this.#started(asker).map((member) =>
-        member.channel
-          .call('purge', order)
-          .catch((error: Error) => member.kill(`could not apply a purge (${error.message})`).then(() => 0)),
+      this.#started(asker).map((worker) =>
+        worker.channel
+          .call('purge', message)
+          .catch((error: Error) => worker.kill(`could not apply a purge (${error.message})`).then(() => 0)),
       ),
     )
     return { purged: counts.reduce((sum, count) => sum + count, 0), failures: [] }
   }
 
-  async #ask(question: Question, asker: Member): Promise<unknown[]> {
+  async #ask(question: Question, asker: WorkerProcess): Promise<unknown[]> {
     const wantsMetrics = question.kind === 'metrics'
     // The asker is asked for its metrics too, because the primary needs its counters in case it exits.
-    const members = this.#started(wantsMetrics ? undefined : asker)
+    const workers = this.#started(wantsMetrics ? undefined : asker)
     const answers = await Promise.all(
-      members.map(async (member) => {
-        const answer = await member.channel.call('answer', question).catch(() => undefined)
-        if (wantsMetrics && answer !== undefined) this.#departed.note(member, answer as Snapshot)
+      workers.map(async (worker) => {
+        const answer = await worker.channel.call('answer', question).catch(() => undefined)
+        if (wantsMetrics && answer !== undefined) this.#exitedMetrics.note(worker, answer as Snapshot)
         return answer
       }),
     )
-    for (const member of members) if (member.state === 'ended') this.#departed.add(member)
-    const living = members.flatMap((member, at) =>
-      member === asker || member.state === 'ended' || answers[at] === undefined ? [] : [answers[at]],
+    for (const worker of workers) if (worker.state === 'ended') this.#exitedMetrics.add(worker)
+    const living = workers.flatMap((worker, at) =>
+      worker === asker || worker.state === 'ended' || answers[at] === undefined ? [] : [answers[at]],
     )
-    return wantsMetrics ? [...living, ...this.#departed.snapshots] : living
+    return wantsMetrics ? [...living, ...this.#exitedMetrics.snapshots] : living
   }
 
   /** One worker tries the settings first. If it accepts them, every other worker must accept them or be replaced. */
@@ -163,21 +163,21 @@ class Primary {
     this.#settings = settings
     this.#logger.level = settings.config.log.level
     await Promise.all(
-      this.#started(first).map((member) =>
-        member.channel
+      this.#started(first).map((worker) =>
+        worker.channel
           .call('apply', settings)
-          .catch((error: Error) => member.kill(`could not take the new config (${error.message})`)),
+          .catch((error: Error) => worker.kill(`could not take the new config (${error.message})`)),
       ),
     )
   }
 
-  async #tryOnOne(settings: Settings): Promise<Member | undefined> {
-    for (const member of this.#started()) {
+  async #tryOnOne(settings: Settings): Promise<WorkerProcess | undefined> {
+    for (const worker of this.#started()) {
       try {
-        await member.channel.call('apply', settings)
-        return member
+        await worker.channel.call('apply', settings)
+        return worker
       } catch (error) {
-        if (member.state !== 'ended') throw error
+        if (worker.state !== 'ended') throw error
       }
     }
     return undefined

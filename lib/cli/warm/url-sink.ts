@@ -1,7 +1,7 @@
 // Defines what the list parser and the sitemap parser share: where they send URLs, and what counts as a URL.
 
 /** Receives the items of a list or a sitemap as they are parsed. Any method may throw to stop the parser at a limit. */
-export interface Listing {
+export interface UrlSink {
   addUrl(url: string, line: number): void
   addSitemap(url: string, line: number): void
   skip(line: number, why: string): void

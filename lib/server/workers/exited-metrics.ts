@@ -2,7 +2,7 @@
 import { countersByRule, type Snapshot } from '../../admin/stats/stats.js'
 
 /** Sums the counters that each exited worker last reported. */
-export class DepartedMetrics {
+export class ExitedMetrics {
   readonly #latest = new WeakMap<object, Snapshot>()
   #total: Snapshot | undefined
 

@@ -5,20 +5,20 @@ import type { Addresses } from '../instance.js'
 import type { Settings } from '../settings.js'
 import { Channel, type PrimaryCalls, type WorkerCalls } from './channel.js'
 
-const PULSE_MS = 1000
+const HEARTBEAT_MS = 1000
 /**
  * The limits count missed heartbeats and not clock time, so a suspended machine does not lose its workers on waking.
  */
-const MOST_SILENT_PULSES = { loading: 60, started: 15, serving: 5, ended: 0 }
+const MAX_MISSED_HEARTBEATS = { loading: 60, started: 15, serving: 5, ended: 0 }
 
-export interface MemberOptions {
+export interface WorkerProcessOptions {
   /** Returns the settings that are in effect at the time of the call. */
   settings(): Settings
   handlers: Omit<PrimaryCalls, 'hello'>
 }
 
 /** A worker that stops responding is killed, so every call to a worker settles. */
-export class Member {
+export class WorkerProcess {
   readonly channel: Channel<PrimaryCalls, WorkerCalls>
   /** Resolves when the worker is listening. Rejects if the worker cannot listen or exits first. */
   readonly listening: Promise<Addresses>
@@ -27,26 +27,26 @@ export class Member {
   /** From `started` on, the worker has a cache and must receive every purge and reload. */
   state: 'loading' | 'started' | 'serving' | 'ended' = 'loading'
   readonly #worker: Worker
-  #silentPulses = 0
+  #missedHeartbeats = 0
   #killedFor: string | undefined
 
-  constructor({ settings, handlers }: MemberOptions) {
+  constructor({ settings, handlers }: WorkerProcessOptions) {
     const worker = cluster.fork()
     this.#worker = worker
     let onHello = () => {}
     this.channel = new Channel<PrimaryCalls, WorkerCalls>(worker, { ...handlers, hello: async () => onHello() })
-    const pulse = setInterval(() => this.#checkPulse(), PULSE_MS)
+    const heartbeat = setInterval(() => this.#checkHeartbeat(), HEARTBEAT_MS)
 
     this.ended = new Promise<string>((resolve) => {
       worker.once('exit', (code, signal) => resolve(signal ? `was ended by ${signal}` : `exited with code ${code}`))
       // A worker with no pid never started. Any other error is a broken pipe to a process that is about to exit.
       worker.on('error', (error) => this.pid === undefined && resolve(`could not be started: ${error.message}`))
     }).then((how) => {
-      clearInterval(pulse)
+      clearInterval(heartbeat)
       this.state = 'ended'
-      const story = `Worker ${this.pid ?? ''} ${this.#killedFor ?? how}`
-      this.channel.close(new LarderError('runtime', story))
-      return story
+      const description = `Worker ${this.pid ?? ''} ${this.#killedFor ?? how}`
+      this.channel.close(new LarderError('runtime', description))
+      return description
     })
 
     this.listening = new Promise<Addresses>((resolve, reject) => {
@@ -55,7 +55,7 @@ export class Member {
         this.#enter('started')
         resolve(this.channel.call('start', settings()))
       }
-      void this.ended.then((story) => reject(new LarderError('runtime', story)))
+      void this.ended.then((description) => reject(new LarderError('runtime', description)))
     }).then((addresses) => {
       if (this.state === 'started') this.#enter('serving')
       return addresses
@@ -74,17 +74,17 @@ export class Member {
   }
 
   /** Resets the count, so heartbeats missed during a slow start do not count against the next state's lower limit. */
-  #enter(state: Member['state']): void {
+  #enter(state: WorkerProcess['state']): void {
     this.state = state
-    this.#silentPulses = 0
+    this.#missedHeartbeats = 0
   }
 
-  #checkPulse(): void {
-    const most = MOST_SILENT_PULSES[this.state]
-    if (this.#silentPulses++ >= most) void this.kill(`was killed after not responding for ${most} seconds`)
+  #checkHeartbeat(): void {
+    const most = MAX_MISSED_HEARTBEATS[this.state]
+    if (this.#missedHeartbeats++ >= most) void this.kill(`was killed after not responding for ${most} seconds`)
     else if (this.state !== 'loading') {
       const heard = () => {
-        this.#silentPulses = 0
+        this.#missedHeartbeats = 0
       }
       this.channel.call('ping', null).then(heard, () => {})
     }

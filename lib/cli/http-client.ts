@@ -4,7 +4,7 @@ import type { RequestOptions } from 'node:https'
 import { LarderError } from '../config/error.js'
 
 /** This is several times the default origin timeout, because an admin call may have to wait for the origin. */
-const MINUTES_TO_ANSWER = 5
+const TIMEOUT_MINUTES = 5
 
 export interface HttpResponse {
   status: number
@@ -25,7 +25,7 @@ export async function send(
 ): Promise<HttpResponse> {
   const { protocol, origin } = new URL(url)
   const { request } = await (protocol === 'https:' ? import('node:https') : import('node:http'))
-  const signal = AbortSignal.timeout(MINUTES_TO_ANSWER * 60_000)
+  const signal = AbortSignal.timeout(TIMEOUT_MINUTES * 60_000)
   try {
     const response = await new Promise<IncomingMessage>((resolve, reject) => {
       request(url, { ...options, agent: false, signal }, resolve)
@@ -38,7 +38,7 @@ export async function send(
     const { code, message } = cause as NodeJS.ErrnoException
     let problem = `The request to ${origin} failed: ${message.trim() || code}`
     if (code === 'ECONNREFUSED') problem = `Nothing is listening at ${origin}. ${refusedHint}`.trim()
-    if (signal.aborted) problem = `${origin} did not answer within ${MINUTES_TO_ANSWER} minutes.`
+    if (signal.aborted) problem = `${origin} did not answer within ${TIMEOUT_MINUTES} minutes.`
     throw new LarderError('runtime', problem, { cause })
   }
 }

@@ -16,8 +16,8 @@ import { requestFor, type SyntheticRequest } from '../synthetic-request.js'
 import type { Explanation, RecentMiss } from '../types.js'
 import type { MissHistory } from './history.js'
 
-export interface SurveyQuestion {
-  kind: 'survey'
+export interface InspectQuestion {
+  kind: 'inspect'
   synthetic: SyntheticRequest
   everyHost: boolean
 }
@@ -32,13 +32,13 @@ export interface Match {
 }
 
 /** What one worker knows of a URL. */
-export interface Survey {
+export interface Inspection {
   entries: Explanation['entries']
   match: Match | undefined
   misses: RecentMiss[]
 }
 
-const MOST_ENTRIES = 64
+const MAX_ENTRIES = 64
 
 export function ruleFor({ host, target }: Request, engine: Engine, history: MissHistory): Rule {
   const configured = engine.rules.match(host, target)
@@ -48,13 +48,13 @@ export function ruleFor({ host, target }: Request, engine: Engine, history: Miss
 export const hostOf = (url: string): string => canonicalHost(/^https?:\/\/([^/]*)/.exec(url)?.[1] ?? '')
 
 /** Inspects the cache without side effects, so no entry counts as used. */
-export async function survey(engine: Engine, history: MissHistory, question: SurveyQuestion): Promise<Survey> {
+export async function inspect(engine: Engine, history: MissHistory, question: InspectQuestion): Promise<Inspection> {
   const request = requestFor(question.synthetic, engine.gateway)
   const rule = ruleFor(request, engine, history)
   const cache = engine.cacheFor(rule)
   const host = question.everyHost ? undefined : canonicalHost(request.host)
   const target = canonicalTarget(treatQuery(request.target, rule).target)
-  const slots = await firstSlots(cache.memory.select({ kind: 'url', host, target }), MOST_ENTRIES)
+  const slots = await firstSlots(cache.memory.select({ kind: 'url', host, target }), MAX_ENTRIES)
 
   const now = engine.now()
   const plan = engine.plan(request, rule)
@@ -81,9 +81,9 @@ export function matchOf({ entry, tier }: Found, lookup: Lookup, now: number): Ma
 }
 
 /** Merges the misses of all workers, latest first. Identical misses become one, and their counts are summed. */
-export function mergeMisses(surveys: readonly Survey[]): RecentMiss[] {
+export function mergeMisses(inspections: readonly Inspection[]): RecentMiss[] {
   const merged = new Map<string, RecentMiss>()
-  for (const miss of surveys.flatMap(({ misses }) => misses).sort((a, b) => a.secondsAgo - b.secondsAgo)) {
+  for (const miss of inspections.flatMap(({ misses }) => misses).sort((a, b) => a.secondsAgo - b.secondsAgo)) {
     const kind = JSON.stringify([miss.url, miss.method, miss.status, miss.reason, miss.cookies, miss.credentials])
     const later = merged.get(kind)
     merged.set(kind, later ? { ...later, count: later.count + miss.count } : miss)
