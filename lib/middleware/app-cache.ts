@@ -23,6 +23,7 @@ import { include } from './handler/includes.js'
 import { NextOrigin } from './handler/next-origin.js'
 import { outerCaches } from './handler/outer-cache.js'
 import { WrappedOrigin } from './handler/wrapped-origin.js'
+import { isUpgrade, missingInternals } from './node-internals.js'
 
 type Middleware = (request: IncomingMessage, response: ServerResponse, next: () => void) => void
 
@@ -47,6 +48,8 @@ export class AppCache {
   readonly #placed = new Map<string, number>()
   #placedCount = 0
   #toldOfHttp2 = false
+  #missingInternals: readonly string[] = []
+  #reportedMissingInternals = false
   #closed = false
 
   constructor(core: Core) {
@@ -59,6 +62,7 @@ export class AppCache {
   }
 
   middleware(rule?: LarderRule): Middleware {
+    this.#missingInternals = missingInternals()
     const layer = newLayer(this.#core.engine, rule === undefined ? undefined : this.#place(rule))
     return (incoming, response, next) => {
       if ('app' in incoming) {
@@ -71,6 +75,7 @@ export class AppCache {
 
   wrap(handler: Handler): Handler {
     if (typeof handler !== 'function') throw new LarderError('usage', 'wrap() takes a (request, response) function.')
+    this.#missingInternals = missingInternals()
     const layer = newLayer(this.#core.engine, undefined)
     const entrance: Handler = (incoming, response) =>
       this.#serve(layer, incoming, response, () => {}) ? undefined : handler(incoming, response)
@@ -111,7 +116,11 @@ export class AppCache {
   #serve(layer: Layer, incoming: IncomingMessage, response: ServerResponse, next: () => void): boolean {
     const { engine } = this.#core
     // WebSocket libraries send a handshake through the app's middleware.
-    if (this.#closed || response.headersSent || Reflect.get(incoming, 'upgrade') === true) return false
+    if (this.#closed || response.headersSent || isUpgrade(incoming)) return false
+    if (this.#missingInternals.length > 0) {
+      this.#reportMissingInternals()
+      return false
+    }
     let app = readAppRequest(incoming, response, layer)
     if ('request' in app && !isFor(layer, app.request)) return false
     if (!layer.wrapping && isBoundForHeadHandler(incoming)) return false
@@ -136,6 +145,17 @@ export class AppCache {
     if (reply instanceof Promise) void reply.then((settled) => deliver(context, settled))
     else deliver(context, reply)
     return true
+  }
+
+  /** The report waits for the first request, because an app may add its `error` listener after it calls `middleware()`. */
+  #reportMissingInternals(): void {
+    if (this.#reportedMissingInternals) return
+    this.#reportedMissingInternals = true
+    const message =
+      `middleware() and wrap() cannot cache on Node.js ${process.version}, so requests go straight to the app. ` +
+      `They need these internals, which are missing or have changed: ${this.#missingInternals.join('; ')}. ` +
+      'Upgrade Larder, or use another version of Node.js.'
+    this.#report(new LarderError('runtime', message))
   }
 
   /** Its `req` and `res` cannot be split. Its writes still count, since HTTP/1 clients may have filled the cache. */

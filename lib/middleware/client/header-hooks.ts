@@ -1,6 +1,7 @@
 import type { OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import type { Fields } from '../../http/fields.js'
 import type { ResponseHead } from '../../http/message.js'
+import { canDryRunWriteHead, dryRunWriteHead } from '../node-internals.js'
 import { addHeaders, COMBINED, headersOf, missingFrom } from './outer-headers.js'
 
 /** What hooks have made of a head. */
@@ -13,7 +14,7 @@ export interface HookedHead {
 
 /** Middleware such as on-headers wraps `writeHead`, to set headers at the last moment. HTTP/2 has no way to run it early. */
 export function hasHeaderHooks(response: ServerResponse): boolean {
-  return '_storeHeader' in response && response.writeHead !== Object.getPrototypeOf(response).writeHead
+  return canDryRunWriteHead(response) && response.writeHead !== Object.getPrototypeOf(response).writeHead
 }
 
 /**
@@ -25,7 +26,7 @@ export function runHeaderHooks(response: ServerResponse, outer: OutgoingHttpHead
   const before = headersOf(response)
   addHeaders(response, outer, head.headers.lines)
   const shown = headersOf(response)
-  const hookedStatus = writeHeadToNowhere(response, head.status)
+  const hookedStatus = dryRunWriteHead(response, head.status)
   const hooked = headersOf(response)
   replaceHeaders(response, new Set([...before.names, ...hooked.names]), before)
   // Removing a `Date` turns this off.
@@ -44,24 +45,6 @@ export function runHeaderHooks(response: ServerResponse, outer: OutgoingHttpHead
     return write.call(response, hookedStatus === head.status ? status : (hookedStatus ?? status), ...rest)
   }
   return { added, recodes }
-}
-
-/** Gives the status that would have been written, if the call got as far as Node.js. */
-function writeHeadToNowhere(response: ServerResponse, status: number): number | undefined {
-  const saved = ['_storeHeader', '_hasBody', 'statusCode', 'statusMessage'].map((key) => [
-    key,
-    Reflect.get(response, key),
-  ])
-  let written: number | undefined
-  Reflect.set(response, '_storeHeader', () => {
-    written = response.statusCode
-  })
-  try {
-    response.writeHead(status)
-    return written
-  } finally {
-    Object.assign(response, Object.fromEntries(saved))
-  }
 }
 
 function replaceHeaders(response: ServerResponse, names: ReadonlySet<string>, from: Fields): void {

@@ -4,6 +4,7 @@ import { Fields } from '../../http/fields.js'
 import { splitList, splitPair } from '../../http/list.js'
 import type { Refusal } from '../../policy/storable.js'
 import { varyNames } from '../../policy/variant.js'
+import { rawHeaderNames } from '../node-internals.js'
 
 /** Headers to which both sides of the cache add. Of any other, the handler's replaces one that was set ahead. */
 export const COMBINED: ReadonlySet<string> = new Set([
@@ -49,8 +50,8 @@ export function fieldsOf(headers: OutgoingHttpHeaders): Fields {
 }
 
 /** The headers that have been set on a response, with their names as they were spelled where Node.js keeps that. */
-export function headersOf(response: ServerResponse & { getRawHeaderNames?(): string[] }): Fields {
-  const names = response.getRawHeaderNames?.() ?? response.getHeaderNames()
+export function headersOf(response: ServerResponse): Fields {
+  const names = rawHeaderNames(response)
   return fieldsOf(Object.fromEntries(names.map((name) => [name, response.getHeader(name)])))
 }
 

@@ -8,6 +8,7 @@ import { trimSpace } from '../../http/list.js'
 import { EMPTY_BODY, type ResponseHead } from '../../http/message.js'
 import { OriginError, type OriginResponse, type Waiter } from '../../origin/origin.js'
 import type { Deadlines, Timeouts } from '../../util/deadlines.js'
+import { assignSocket, disableChunkFraming } from '../node-internals.js'
 import { StandInSocket } from './stand-in-socket.js'
 
 export interface CaptureOptions {
@@ -185,14 +186,9 @@ export function handlerError(thrown: unknown): OriginError {
 function unframedResponse(request: IncomingMessage, socket: Socket, trailers: string[]): ServerResponse {
   const response = new ServerResponse(request)
   const { addTrailers } = response
-  const storeHeader = Reflect.get(response, '_storeHeader')
   response.sendDate = false
-  response.useChunkedEncodingByDefault = true
-  // These are its own properties, since frameworks replace the prototype.
-  Reflect.set(response, '_storeHeader', (...args: unknown[]) => {
-    Reflect.apply(storeHeader, response, args)
-    response.chunkedEncoding = false
-  })
+  disableChunkFraming(response)
+  // These overrides are own properties, because frameworks replace the prototype.
   response.addTrailers = (fields) => {
     addTrailers.call(response, fields)
     const pairs = Array.isArray(fields) ? fields : Object.entries(fields)
@@ -203,7 +199,7 @@ function unframedResponse(request: IncomingMessage, socket: Socket, trailers: st
   const drain = () => response.emit('drain')
   socket.on('drain', drain)
   response.once('prefinish', () => socket.off('drain', drain))
-  response.assignSocket(socket)
+  assignSocket(response, socket)
   return response
 }
 

@@ -1,4 +1,4 @@
-import type { Server, ServerResponse } from 'node:http'
+import type { ServerResponse } from 'node:http'
 import type { Nesting } from '../../engine/esi/nesting.js'
 import { originFailure, type Reply } from '../../engine/reply.js'
 import { Fields } from '../../http/fields.js'
@@ -8,6 +8,7 @@ import type { AppRequest } from '../client/app-request.js'
 import { sentFields } from '../client/as-sent.js'
 import { refusalsAmong, variesBy } from '../client/outer-headers.js'
 import { changedHeaders, type HeaderViews, withoutRemoved } from '../client/request-headers.js'
+import { serverOf } from '../node-internals.js'
 import { Capture } from './capture.js'
 import { type Inclusion, inclusions, type MiddlewareContext } from './context.js'
 import { freshHeaders, type Handler, newRequest, runHandler } from './fresh-run.js'
@@ -71,7 +72,7 @@ function repeatSaidAhead(said: Fields, response: ServerResponse): void {
 
 /** Where a request entered: at its server or, where an adapter has made it up, at the outermost Express app. */
 function entranceOf({ incoming, connection }: AppRequest): Handler {
-  const server: Server | undefined = Reflect.get(connection, 'server')
+  const server = serverOf(connection)
   if (server?.listenerCount('request')) return (request, response) => server.emit('request', request, response)
   let { app } = incoming
   while (app?.parent) app = app.parent

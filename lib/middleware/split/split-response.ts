@@ -1,6 +1,14 @@
 import { EventEmitter } from 'node:events'
 import type { ServerResponse } from 'node:http'
 import type { AppClient } from '../client/app-client.js'
+import {
+  CONNECTION_STATE,
+  emptyListenerState,
+  headerTableState,
+  isSending,
+  onImplicitHead,
+  wrapAssignSocket,
+} from '../node-internals.js'
 import type { Sides } from './sides.js'
 
 type Method = (...args: never[]) => unknown
@@ -14,8 +22,6 @@ const DELEGATED = [
 const OF_THE_PAGE = /^(?:content-(?!security)|surrogate-|(?:cdn-)?cache-|(?:expires|etag|last-modified|location|xkey)$)/
 /** What only Node.js, on behalf of a connection, emits on a response. */
 const CONNECTION_EVENTS: ReadonlySet<unknown> = new Set(['finish', 'prefinish', 'close', 'drain', 'timeout', 'socket'])
-/** State that Node.js itself reads as it writes to the client. */
-const CONNECTION_STATE = ['finished', 'destroyed', '_closed', '_header', 'socket', 'writableLength']
 const DERIVED_STATE = ['headersSent', 'writableEnded', 'writableFinished', 'writableNeedDrain']
 
 /**
@@ -53,10 +59,11 @@ export function splitResponse(client: AppClient, capture: ServerResponse, sides:
   }
   sides.split(response, { statusCode: client.presetStatus, statusMessage: undefined }, 'inner')
   // on-finished keeps its listeners on the response.
-  sides.split(response, { _events: Object.create(null), _eventsCount: 0, __onFinished: null }, 'outer')
+  sides.split(response, { ...emptyListenerState(), __onFinished: null }, 'outer')
   // Hooks for the last moment before the headers wrap the `writeHead` that the inner side sees.
-  Object.assign(capture, { _implicitHeader: () => sides.on('inner', () => response.writeHead(response.statusCode)) })
-  shareHeaders(response, capture, sides)
+  onImplicitHead(capture, () => sides.on('inner', () => response.writeHead(response.statusCode)))
+  // The `cookies` package calls Node's own `setHeader` on the response, even if that method has been replaced.
+  sides.split(response, headerTableState(capture), 'outer')
   splitState(response, capture, sides)
   splitEvents(response, capture, sides)
 
@@ -105,26 +112,18 @@ function headerMethods(client: AppClient, capture: ServerResponse): Record<strin
   }
 }
 
-/** The `cookies` package calls Node's own `setHeader` on the response, whatever has replaced that method. */
-function shareHeaders(response: ServerResponse, capture: ServerResponse, sides: Sides): void {
-  const key = Object.getOwnPropertySymbols(capture).find(({ description }) => description === 'kOutHeaders')
-  if (key === undefined) return
-  // Node.js makes the table at the first header.
-  capture.setHeader('Set-Cookie', '').removeHeader('Set-Cookie')
-  sides.split(response, { [key]: Reflect.get(capture, key) }, 'outer')
-}
-
 /** Outer code such as a compressor writes from callbacks of its own, so the client's state shows while it is sent to. */
 function splitState(response: ServerResponse, capture: ServerResponse, sides: Sides): void {
   const real = new Map([...CONNECTION_STATE, ...DERIVED_STATE].map((key) => [key, accessTo(response, key)]))
   const read = (key: string) => real.get(key)?.get()
-  const sending = () => read('_header') && !read('finished') && !read('destroyed')
   for (const [key, { get, set }] of real) {
     const whileSending = CONNECTION_STATE.includes(key)
     Object.defineProperty(response, key, {
       configurable: true,
       get: () =>
-        sides.showing === 'outer' || (whileSending && !sides.chosen && sending()) ? get() : Reflect.get(capture, key),
+        sides.showing === 'outer' || (whileSending && !sides.chosen && isSending(read))
+          ? get()
+          : Reflect.get(capture, key),
       set,
     })
   }
@@ -148,11 +147,11 @@ function accessTo(owner: object, key: string): { get(): unknown; set(value: unkn
 
 /** Each side's listeners hear of its own response, and see its own side as they do. */
 function splitEvents(response: ServerResponse, capture: ServerResponse, sides: Sides): void {
-  const { emit, assignSocket } = response
+  const { emit } = response
   response.emit = (name: string | symbol, ...args: unknown[]) =>
     sides.on(CONNECTION_EVENTS.has(name) ? 'outer' : sides.showing, () => emit.call(response, name, ...args))
   // A pipelined response gets its socket later.
-  response.assignSocket = (socket) => sides.on('outer', () => assignSocket.call(response, socket))
+  wrapAssignSocket(response, (assign) => sides.on('outer', assign))
   for (const name of ['finish', 'prefinish', 'close', 'drain', 'error']) {
     capture.prependListener(name, (...args: unknown[]) => {
       if (sides.joined) return
