@@ -1,3 +1,5 @@
+// Implements `middleware()` and `wrap()`: decides whether a request goes through the cache, and passes it to the
+// engine.
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { type LarderRule, resolveRule } from '../config/config.js'
 import { LarderError } from '../config/error.js'
@@ -15,39 +17,39 @@ import { rejectionReply } from '../transport/proxy.js'
 import { Deadlines } from '../util/deadlines.js'
 import { RecentMap } from '../util/recent-map.js'
 import { AppClient } from './client/app-client.js'
-import { type AppRequest, isBoundForHeadHandler, type Reader, readAppRequest } from './client/app-request.js'
+import { type AppRequest, isBoundForHeadHandler, type LayerRules, readAppRequest } from './client/app-request.js'
 import { headersOf } from './client/outer-headers.js'
 import { type AppServices, inclusions, type MiddlewareContext } from './handler/context.js'
-import type { Handler } from './handler/fresh-run.js'
 import { include } from './handler/includes.js'
 import { NextOrigin } from './handler/next-origin.js'
 import { outerCaches } from './handler/outer-cache.js'
+import type { Handler } from './handler/run-handler.js'
 import { WrappedOrigin } from './handler/wrapped-origin.js'
 import { isUpgrade, missingInternals } from './node-internals.js'
 
 type Middleware = (request: IncomingMessage, response: ServerResponse, next: () => void) => void
 
-/** One `middleware()` or `wrap()`. */
-interface Layer extends Reader {
-  /** Given in place. */
+/** The state of one call of `middleware()` or `wrap()`. */
+interface Layer extends LayerRules {
+  /** The inline rule, which is the one passed to `middleware(rule)`. Without one, the config's rules apply. */
   rule: Rule | undefined
-  /** The URLs that a cache further in has taken over. They go straight to it. */
+  /** The URLs that an inner cache has taken over. Requests for them skip this layer. */
   released: RecentMap<true>
-  /** Set for `wrap()`, with the handler that it returned. */
-  wrapping: { handler: Handler; entrance: Handler } | undefined
+  /** Only `wrap()` sets this. It holds the app's handler and the function that `wrap()` returned. */
+  wrapping: { handler: Handler; entryPoint: Handler } | undefined
 }
 
-const USUAL_TIMEOUTS = { firstByte: 60_000, betweenBytes: 60_000 }
+const DEFAULT_TIMEOUTS = { firstByte: 60_000, betweenBytes: 60_000 }
 const RELEASED_URL_BYTES = 4 * 1024 * 1024
 
 /** Puts an engine in front of an app's own handlers. */
 export class AppCache {
   readonly #core: Core
   readonly #services: AppServices
-  /** How many rules have been given in place, by fingerprint. */
-  readonly #placed = new Map<string, number>()
-  #placedCount = 0
-  #toldOfHttp2 = false
+  /** Counts the inline rules that have each fingerprint. */
+  readonly #inlineRuleCounts = new Map<string, number>()
+  #inlineRuleTotal = 0
+  #reportedHttp2 = false
   #missingInternals: readonly string[] = []
   #reportedMissingInternals = false
   #closed = false
@@ -57,13 +59,13 @@ export class AppCache {
     this.#services = {
       engine: core.engine,
       deadlines: new Deadlines(),
-      timeoutsFor: (rule) => (rule.settings.origin ?? core.config.origin)?.timeouts ?? USUAL_TIMEOUTS,
+      timeoutsFor: (rule) => (rule.settings.origin ?? core.config.origin)?.timeouts ?? DEFAULT_TIMEOUTS,
     }
   }
 
   middleware(rule?: LarderRule): Middleware {
     this.#missingInternals = missingInternals()
-    const layer = newLayer(this.#core.engine, rule === undefined ? undefined : this.#place(rule))
+    const layer = newLayer(this.#core.engine, rule === undefined ? undefined : this.#addInlineRule(rule))
     return (incoming, response, next) => {
       if ('app' in incoming) {
         useDictionary(incoming, 'httpVersion')
@@ -77,20 +79,23 @@ export class AppCache {
     if (typeof handler !== 'function') throw new LarderError('usage', 'wrap() takes a (request, response) function.')
     this.#missingInternals = missingInternals()
     const layer = newLayer(this.#core.engine, undefined)
-    const entrance: Handler = (incoming, response) =>
+    const entryPoint: Handler = (incoming, response) =>
       this.#serve(layer, incoming, response, () => {}) ? undefined : handler(incoming, response)
-    layer.wrapping = { handler, entrance }
-    return entrance
+    layer.wrapping = { handler, entryPoint }
+    return entryPoint
   }
 
-  /** From now on, requests go straight to the app. */
+  /** After this call, requests go straight to the app. */
   close(): void {
     this.#closed = true
     this.#services.deadlines.close()
   }
 
-  /** Rules with the same settings are told apart by their order, which is the same wherever the same code runs. */
-  #place(written: LarderRule): Rule {
+  /**
+   * Registers an inline rule. Rules with the same settings are told apart by the order in which they are added, which
+   * is the same in every process that runs the same code.
+   */
+  #addInlineRule(written: LarderRule): Rule {
     const { config, engine } = this.#core
     if (typeof written === 'object' && written !== null && 'rawHeaders' in written) {
       throw new LarderError('usage', 'middleware has to be called first: write app.use(larder.middleware()).')
@@ -99,38 +104,38 @@ export class AppCache {
     if (written.origin !== undefined) {
       throw new LarderError('config', 'rule.origin: the origin of a rule given to middleware() is the next handler.')
     }
-    if (this.#placedCount === MAX_RULES) {
+    if (this.#inlineRuleTotal === MAX_RULES) {
       const limit = MAX_RULES.toLocaleString('en')
       throw new LarderError('usage', `The limit is ${limit} rules. Call middleware() once, not for each request.`)
     }
     const { fingerprint } = new Rule(settings)
-    const twins = this.#placed.get(fingerprint) ?? 0
-    this.#placed.set(fingerprint, twins + 1)
-    const name = [`middleware ${++this.#placedCount}`, settings.path?.join(',')].filter(Boolean).join(' ')
-    const rule = new Rule(settings, { name, scope: `${fingerprint}.${twins}` })
+    const duplicates = this.#inlineRuleCounts.get(fingerprint) ?? 0
+    this.#inlineRuleCounts.set(fingerprint, duplicates + 1)
+    const name = [`middleware ${++this.#inlineRuleTotal}`, settings.path?.join(',')].filter(Boolean).join(' ')
+    const rule = new Rule(settings, { name, scope: `${fingerprint}.${duplicates}` })
     engine.purger.addRule(rule)
     return rule
   }
 
-  /** False if the request is none of this layer's business. */
+  /** Returns false if this layer does not handle the request, in which case the caller passes it on to the app. */
   #serve(layer: Layer, incoming: IncomingMessage, response: ServerResponse, next: () => void): boolean {
     const { engine } = this.#core
-    // WebSocket libraries send a handshake through the app's middleware.
+    // Some WebSocket libraries send the handshake through the app's middleware, so upgrades are left alone.
     if (this.#closed || response.headersSent || isUpgrade(incoming)) return false
     if (this.#missingInternals.length > 0) {
       this.#reportMissingInternals()
       return false
     }
     let app = readAppRequest(incoming, response, layer)
-    if ('request' in app && !isFor(layer, app.request)) return false
+    if ('request' in app && !handlesRequest(layer, app.request)) return false
     if (!layer.wrapping && isBoundForHeadHandler(incoming)) return false
     if (!layer.wrapping && isHttp2(incoming)) {
-      if ('request' in app) this.#letHttp2By(app.request, response)
+      if ('request' in app) this.#bypassHttp2(app.request, response)
       return false
     }
     const outerCache = outerCaches.get(incoming)
     if (outerCache) {
-      // The config's rules have been applied to this request once already.
+      // If the outer cache has the same engine, it has already applied the config's rules to this request.
       if ((layer.rule === undefined && outerCache.engine === engine) || !outerCache.release()) return false
       app = readAppRequest(incoming, response, layer, outerCache.sent)
     }
@@ -141,7 +146,7 @@ export class AppCache {
       return true
     }
     const context = this.#context(layer, app, client, next)
-    const reply = engine.respond(layer.wrapping ? app.request : askedOnce(app.request, context.rule), context)
+    const reply = engine.respond(layer.wrapping ? app.request : withGetForEsi(app.request, context.rule), context)
     if (reply instanceof Promise) void reply.then((settled) => deliver(context, settled))
     else deliver(context, reply)
     return true
@@ -158,11 +163,14 @@ export class AppCache {
     this.#report(new LarderError('runtime', message))
   }
 
-  /** Its `req` and `res` cannot be split. Its writes still count, since HTTP/1 clients may have filled the cache. */
-  #letHttp2By(request: Request, response: ServerResponse): void {
-    if (!this.#toldOfHttp2)
+  /**
+   * `middleware()` cannot cache an HTTP/2 request, because its `req` and `res` cannot be split. An unsafe request must
+   * still invalidate its URL, because HTTP/1 clients may have filled the cache.
+   */
+  #bypassHttp2(request: Request, response: ServerResponse): void {
+    if (!this.#reportedHttp2)
       this.#report(new LarderError('usage', 'middleware() does not cache HTTP/2 requests. Use wrap().'))
-    this.#toldOfHttp2 = true
+    this.#reportedHttp2 = true
     if (isSafeMethod(request.method)) return
     response.once('finish', () => {
       const head = { status: response.statusCode, headers: headersOf(response) }
@@ -186,8 +194,8 @@ export class AppCache {
       nesting: inclusion?.nesting,
       superseded: false,
       originFor: () => origin,
-      include: (part, nesting) => include(context, part, nesting, wrapping?.entrance),
-      stepAside() {
+      include: (part, nesting) => include(context, part, nesting, wrapping?.entryPoint),
+      markSuperseded() {
         context.superseded = true
         layer.released.set(releaseKey(request), true)
       },
@@ -213,8 +221,11 @@ function newLayer(engine: Engine, rule: Rule | undefined): Layer {
   return { engine, rule, ruleFor, released: new RecentMap(RELEASED_URL_BYTES), wrapping: undefined }
 }
 
-/** A write is never let through unseen, since it may have to invalidate. */
-function isFor({ rule, released }: Layer, request: Request): boolean {
+/**
+ * Returns true if the layer handles this request. Only GET and HEAD skip the layer for a released URL, because other
+ * methods may have to invalidate entries.
+ */
+function handlesRequest({ rule, released }: Layer, request: Request): boolean {
   const { method, host, target } = request
   if (rule?.paths && !rule.matchesPath(foldedPath(target))) return false
   if (rule?.hasHosts && !rule.matchesHost(canonicalHost(host))) return false
@@ -223,8 +234,11 @@ function isFor({ rule, released }: Layer, request: Request): boolean {
 
 const releaseKey = ({ method, host, target }: Request) => `${method} ${host}${target}`
 
-/** The head of a page follows from all of its shell, and `next()` cannot be asked a second time. */
-function askedOnce(request: Request, rule: Rule): Request {
+/**
+ * Turns a HEAD into a GET under an ESI rule. The headers of an ESI page depend on its whole template, and `next()`
+ * cannot be called a second time to fetch that.
+ */
+function withGetForEsi(request: Request, rule: Rule): Request {
   return rule.settings.esi && request.method === 'HEAD' ? { ...request, method: 'GET' } : request
 }
 

@@ -1,12 +1,12 @@
-// The public types. They stand apart so that a consumer's compiler reads no more of Larder than it needs.
+// Declares the public types. They have their own file so that a user's compiler reads as little of Larder as possible.
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { MissReason, PurgeReport, PurgeRequest, Stats } from '../admin/types.js'
 import type { LarderRule } from '../config/config.js'
 
-/** What `http.createServer` takes. */
+/** A handler of the kind that `http.createServer` takes. */
 export type RequestHandler = (request: IncomingMessage, response: ServerResponse) => void
 
-/** What `app.use` takes, in Express and Connect. */
+/** A middleware of the kind that `app.use` takes in Express and Connect. */
 export type Middleware = (request: IncomingMessage, response: ServerResponse, next: () => void) => void
 
 /** A request that has been answered. */
@@ -22,36 +22,36 @@ export interface RequestEvent {
 }
 
 export interface HitEvent extends RequestEvent {
-  /** Seconds of freshness left; negative for a stale answer. */
+  /** The seconds of freshness that remain. The number is negative for a stale response. */
   ttl: number
   /** `memory`, `disk`, `redis` or `keyv`. */
   tier: string
 }
 
 export interface MissEvent extends RequestEvent {
-  /** The `detail` of `Cache-Status`, or its `fwd` where it has none. */
+  /** The `detail` parameter of `Cache-Status`, or its `fwd` parameter if there is no `detail`. */
   reason: MissReason
 }
 
-/** An entry that has come into a cache, or left its memory. */
+/** An entry that was stored in a cache, or removed from its memory. */
 export interface EntryEvent {
   host: string
   /** The path and query. */
   url: string
   status: number
   cache: string
-  /** Of the body, decoded. */
+  /** The size of the decoded body. */
   bytes: number
 }
 
 export interface PurgeEvent {
   request: PurgeRequest
   purged: number
-  /** False if a tier or the fleet could not be told. */
+  /** False if the purge did not reach a storage tier or the other nodes of the fleet. */
   complete: boolean
 }
 
-/** What the listeners of each event are given. */
+/** Maps the name of each event to the value that its listeners receive. */
 export interface LarderEvents {
   hit: HitEvent
   miss: MissEvent
@@ -75,7 +75,7 @@ export interface Larder {
   middleware(rule?: LarderRule): Middleware
 
   /**
-   * Caches what any `(request, response)` handler answers, under the config's rules.
+   * Caches the responses of any `(request, response)` handler, under the config's rules.
    *
    * @example
    * http.createServer(larder.wrap(koaApp.callback())).listen(3000)
@@ -99,8 +99,8 @@ export interface Larder {
   admin(): RequestHandler
 
   /**
-   * Removes entries. Once it has resolved, no request gets an older copy, unless it was `soft`. If a tier or the fleet
-   * could not be told, it rejects with a `LarderError` whose code is `purge-incomplete`.
+   * Removes entries. Once the promise has resolved, no request gets an older copy, unless the purge was `soft`. If the
+   * purge did not reach a tier or the fleet, it rejects with a `LarderError` whose code is `purge-incomplete`.
    *
    * @example
    * const { purged } = await larder.purge({ tags: ['product-7'] })
@@ -108,7 +108,7 @@ export interface Larder {
   purge(request: PurgeRequest): Promise<PurgeReport>
 
   /**
-   * The figures of `GET /stats`.
+   * Returns the same statistics as `GET /stats`.
    *
    * @example
    * const { hitRatio, missesByReason } = await larder.stats()
@@ -147,6 +147,6 @@ export interface RunningProxy {
   /** `undefined` with `admin: false`. */
   adminUrl: string | undefined
   larder: Larder
-  /** Lets requests under way finish, and then releases everything. */
+  /** Waits for requests in progress to finish, and then releases everything. */
   close(): Promise<void>
 }

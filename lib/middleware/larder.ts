@@ -1,3 +1,4 @@
+// Builds the public `Larder` object, which `createLarder` and `startProxy` give to the user.
 import type { Admin } from '../admin/admin.js'
 import { LarderError } from '../config/error.js'
 import type { Core } from '../transport/core.js'
@@ -11,11 +12,11 @@ import { writerFor } from './proxy-client.js'
 export interface LarderParts {
   core: Core
   admin: Admin
-  /** Closes both, and whatever else was started with them. */
+  /** Closes the core, the admin, and whatever else was started with them. */
   close(): Promise<void>
 }
 
-/** The public object around a `Core` and an `Admin`. It has the documented members alone, and none needs a `this`. */
+/** Wraps a `Core` and an `Admin`. The result has only the documented members, and none of them needs a `this`. */
 export function publicLarder(parts: LarderParts): Larder {
   const { core, admin } = parts
   const app = new AppCache(core)
@@ -74,7 +75,7 @@ function adminHandler({ core, admin }: LarderParts): RequestHandler {
   return admin.handle
 }
 
-/** For a handler of Larder's own, which a `middleware()` ahead of it must not cache again. */
+/** Wraps one of Larder's own handlers, so that an earlier `middleware()` does not cache its responses again. */
 function uncached(handler: RequestHandler): RequestHandler {
   return (request, response) => {
     outerCaches.get(request)?.release()

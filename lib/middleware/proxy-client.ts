@@ -9,9 +9,10 @@ import { AppClient } from './client/app-client.js'
 
 type Outgoing = ServerResponse | Http2ServerResponse
 
-/** The client of a response on somebody else's server, where middleware may have come first. */
+/** Returns the writer for a response on the user's own server, where middleware may already have run. */
 export function writerFor(incoming: Incoming, response: Outgoing, report: (error: unknown) => void): Recipient {
-  // With a header or a hook on it, a list of lines given to `writeHead` may lose those that repeat a name.
+  // If the response already has a header or a hook, `writeHead` may drop lines that repeat a name from the list that it
+  // is given. `AppClient` sets the headers one by one instead.
   if (response.getHeaderNames().length > 0 || Object.hasOwn(response, 'writeHead')) {
     return new AppClient(response as ServerResponse, report)
   }

@@ -1,3 +1,4 @@
+// Sends the cache's reply to an app's client, through the outer middleware (the middleware that runs before the cache).
 import type { OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import { finished, type Readable } from 'node:stream'
 import { decodeStream } from '../../engine/body/codec.js'
@@ -18,20 +19,20 @@ import { addHeaders, fieldsOf, headersOf, inheritable, missingFrom } from './out
 
 export type Sendable = Pick<Reply, 'status' | 'headers' | 'body' | 'trailers'>
 
-/** The client of an app, reached through whatever the middleware ahead of the cache has made of its response. */
+/** The client of an app. It writes through the response's own methods, which outer middleware may have wrapped. */
 export class AppClient implements Recipient {
   readonly response: ServerResponse & { flush?(): void }
   readonly presetStatus: number
-  /** Whether its answer has begun. */
+  /** True once the response to the client has begun. */
   answered = false
-  /** Set once a handler shares the response. */
+  /** This is set once the response has been split between the client and a handler. */
   sides: Sides | undefined
   readonly #outer: OutgoingHttpHeaders
   readonly #report: (error: unknown) => void
   #writer: ResponseWriter | undefined
-  /** The header lines of its answer. */
+  /** The header lines of the reply that was sent. */
   #sent: readonly string[] = []
-  /** A compressor ahead of the cache has been set going already. */
+  /** True if the hook of an outer compressor has already run, so that it expects an uncompressed body. */
   #needsPlainBody = false
   #flushes = false
   #ended = false
@@ -41,41 +42,45 @@ export class AppClient implements Recipient {
     this.response = response
     this.presetStatus = response.statusCode
     this.#outer = response.getHeaders()
-    // A hook adds its cookie to the very list that is on the response.
+    // The list is copied, because a hook adds its cookie to the response's list in place.
     const cookies = this.#outer['set-cookie']
     if (Array.isArray(cookies)) this.#outer['set-cookie'] = [...cookies]
     this.#report = report
   }
 
-  /** A hit never asks. */
+  /** Is cancelled when the client disconnects. It is set up on first use, because a hit never needs it. */
   get gone(): Cancellation {
-    return this.#watched().gone
+    return this.#watchingWriter().gone
   }
 
   get hasHooks(): boolean {
-    return this.#outside(() => hasHeaderHooks(this.response))
+    return this.#onOuterSide(() => hasHeaderHooks(this.response))
   }
 
   inform(head: ResponseHead): void {
-    this.#outside(() => this.#watched().inform(head))
+    this.#onOuterSide(() => this.#watchingWriter().inform(head))
   }
 
   inheritedHeaders(): OutgoingHttpHeaders {
     return inheritable(this.#outer)
   }
 
-  /** What the code ahead had set when the request reached the cache. */
+  /** Returns the headers that outer middleware had set when the request reached the cache. */
   earlyHeaders(): Fields {
     return fieldsOf(this.#outer)
   }
 
-  /** What it has set since, and what its hooks set on seeing the handler's head. They run now, unless they have run. */
+  /**
+   * Returns the headers that outer middleware has set since then, and those that its `writeHead` hooks set when they
+   * see the handler's head. The hooks run now, unless they have already run.
+   */
   lateHeaders(head: ResponseHead): Fields {
-    return this.#outside(() => {
+    return this.#onOuterSide(() => {
       const { response } = this
       const since = missingFrom(this.earlyHeaders().plus(this.#sent), headersOf(response))
       if (!hasHeaderHooks(response)) return since
-      // A hook adds nothing to a `Vary` that names its header already, as that of a stale answer does.
+      // The hooks have already run. A hook adds nothing to a `Vary` that already names its header, as the `Vary` of a
+      // stale response does, so the whole `Vary` is returned.
       if (this.answered || response.headersSent) return since.plus(['Vary', String(response.getHeader('vary') ?? '')])
       try {
         const { added, recodes } = runHeaderHooks(response, this.#outer, head)
@@ -89,26 +94,26 @@ export class AppClient implements Recipient {
   }
 
   removeHeader(name: string): void {
-    if (!this.answered) this.#outside(() => this.response.removeHeader(name))
+    if (!this.answered) this.#onOuterSide(() => this.response.removeHeader(name))
   }
 
-  /** Forgets what a handler had set on this very response before it failed. */
+  /** Removes the headers that a handler set directly on the client's response before it failed. */
   dropInnerHeaders(): void {
     for (const name of this.response.getHeaderNames()) if (!(name in this.#outer)) this.response.removeHeader(name)
   }
 
-  /** Takes headers that were set after the cache as if they had been set ahead of it. */
+  /** Puts headers that inner code has set on the client's response, as if outer middleware had set them. */
   adopt(headers: OutgoingHttpHeaders): void {
     addHeaders(this.response, this.#outer, fieldsOf(headers).lines)
   }
 
-  /** For a handler that does not want a compressor ahead of the cache to hold its chunks back. */
+  /** Flushes after every chunk from now on, so that an outer compressor does not buffer the handler's output. */
   flushEachChunk(): void {
     this.#flushes = true
-    if (this.answered && !this.#ended) this.#outside(() => this.response.flush?.())
+    if (this.answered && !this.#ended) this.#onOuterSide(() => this.response.flush?.())
   }
 
-  /** Calls the listener once the whole answer has been handed to the response. */
+  /** Calls the listener once the whole reply has been written to the response. */
   onEnded(listener: () => void): void {
     if (this.#ended) listener()
     else this.#onEnded = listener
@@ -116,7 +121,7 @@ export class AppClient implements Recipient {
 
   send(reply: Sendable): void {
     this.answered = true
-    this.#outside(() => {
+    this.#onOuterSide(() => {
       try {
         this.#send(this.#needsPlainBody ? decoded(reply) : reply)
       } catch (error) {
@@ -136,7 +141,7 @@ export class AppClient implements Recipient {
     const { status, body } = reply
     const http2 = isHttp2(response.req)
     const headers = http2 ? fieldsOf(http2Headers(reply.headers, status)).lines : reply.headers
-    // Middleware ahead may have answered by itself, say at a timeout of its own.
+    // Outer middleware may have responded by itself, for example after a timeout of its own.
     if (response.destroyed || response.headersSent) {
       discard(body)
       return
@@ -144,7 +149,7 @@ export class AppClient implements Recipient {
     const bodiless = response.req.method === 'HEAD' || status === 204 || status === 304 || (http2 && status === 205)
     this.#sent = headers
     addHeaders(response, this.#outer, headers)
-    // `writeHead` throws at a `Trailer` on a response that cannot be chunked.
+    // `writeHead` throws if a response that cannot be chunked has a `Trailer` header.
     if (reply.trailers && (bodiless || response.req.httpVersion !== '1.1')) response.removeHeader('Trailer')
     if (response.hasHeader('content-disposition')) putLengthLast(response)
     response.writeHead(status)
@@ -153,28 +158,28 @@ export class AppClient implements Recipient {
       this.#end(reply)
       return
     }
-    // A pipelined response that has no socket yet may never close.
+    // A pipelined response that has no socket yet may never close, so it would never unpin the body.
     if (Buffer.isBuffer(body) && body.buffer.byteLength > LARGE_BODY && response.socket) pinUntilClosed(response, body)
     const sendable = http2 ? inSmallWrites(body) : body
     if (Buffer.isBuffer(sendable)) this.#end(reply, sendable)
     else this.#stream(reply, sendable)
   }
 
-  /** Not `pipe`, since each write has to be made on the outer side. */
+  /** Streams the body. It cannot use `pipe`, because each write has to be made on the outer side. */
   #stream(reply: Sendable, body: Readable): void {
     const { response } = this
     const write = (chunk: Buffer) => {
       if (!response.write(chunk)) body.pause()
       if (this.#flushes) response.flush?.()
     }
-    // `flushHeaders` recodes bytes beyond ASCII, but only it gets past a compressor.
+    // Only `flushHeaders` gets the head past a compressor, but it re-encodes bytes that are not ASCII.
     if (reply.headers.some((text) => /[\x80-\xff]/.test(text))) response.write(EMPTY_BODY)
     else response.flushHeaders()
     response.on('drain', () => body.resume())
     this.gone.onCancel(() => body.destroy())
-    body.on('data', (chunk: Buffer) => this.#outside(() => write(chunk)))
+    body.on('data', (chunk: Buffer) => this.#onOuterSide(() => write(chunk)))
     finished(body, (error) =>
-      this.#outside(() => {
+      this.#onOuterSide(() => {
         if (!error) this.#end(reply)
         else if (response.req.httpVersionMajor === 1) breakOff(response)
         else response.destroy(error)
@@ -191,10 +196,10 @@ export class AppClient implements Recipient {
     this.#onEnded?.()
   }
 
-  #watched(): ResponseWriter {
-    this.#writer ??= this.#outside(() => {
+  #watchingWriter(): ResponseWriter {
+    this.#writer ??= this.#onOuterSide(() => {
       const writer = new ResponseWriter(this.response)
-      // An HTTP/2 response counts as finished however its stream has ended.
+      // An HTTP/2 response counts as finished even if its stream was reset, so the stream is watched too.
       const { req } = this.response
       if (isHttp2(req)) watchStream(req.stream, writer.gone)
       if (this.response.destroyed) writer.gone.cancel()
@@ -203,12 +208,12 @@ export class AppClient implements Recipient {
     return this.#writer
   }
 
-  #outside<Result>(run: () => Result): Result {
-    return this.sides ? this.sides.on('outer', run) : run()
+  #onOuterSide<Result>(run: () => Result): Result {
+    return this.sides ? this.sides.runOn('outer', run) : run()
   }
 }
 
-/** Once it has seen a length, Node.js recodes the bytes of a file name. */
+/** Node.js re-encodes the file name in `Content-Disposition` if `Content-Length` comes before it. */
 function putLengthLast(response: ServerResponse): void {
   const length = response.getHeader('content-length')
   if (length === undefined) return

@@ -1,3 +1,5 @@
+// Converts an app's request into the engine's `Request`. What outer middleware has changed in it goes into the cache
+// key.
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import { Fields } from '../../http/fields.js'
@@ -18,7 +20,7 @@ import { maskedValues, sentFields } from './as-sent.js'
 import { keyedByVary } from './outer-headers.js'
 import { readAppHeaders } from './request-headers.js'
 
-/** A request with what Express, Connect, cookie-parser and session middleware add to it. */
+/** A request with the properties that Express, Connect, cookie-parser and session middleware add to it. */
 export interface AppMessage extends IncomingMessage {
   originalUrl?: string
   baseUrl?: string
@@ -30,7 +32,7 @@ export interface AppMessage extends IncomingMessage {
   sessionID?: string
 }
 
-/** A request to an app, and the engine's reading of it. */
+/** A request to an app, together with the engine's `Request` for it. */
 export interface AppRequest {
   incoming: AppMessage
   connection: Socket
@@ -39,15 +41,15 @@ export interface AppRequest {
   sent: readonly string[]
 }
 
-/** What reading a request needs of the cache that it has reached. */
-export interface Reader {
+/** The parts of a cache layer that `readAppRequest` needs. */
+export interface LayerRules {
   engine: { gateway: Gateway }
   ruleFor(request: Request): Rule
 }
 
 /**
- * An app decides for itself which proxies to believe, so it gets the headers as they came.
- * Whatever they say of the route is in the key instead.
+ * An app decides for itself which proxies to trust, so it gets the forwarding headers unchanged. What those headers say
+ * about the route goes into the cache key instead.
  */
 class AppRequestHeaders extends RequestHeaders {
   readonly #gateway: Gateway
@@ -69,37 +71,40 @@ class AppRequestHeaders extends RequestHeaders {
 export function readAppRequest(
   incoming: AppMessage,
   response: ServerResponse,
-  reader: Reader,
+  layer: LayerRules,
   sent: readonly string[] = incoming.rawHeaders,
 ): AppRequest | Rejection {
-  const { gateway } = reader.engine
+  const { gateway } = layer.engine
   const wire = wireRequest(incoming)
   const { lines, removed, changed } = readAppHeaders(incoming)
   wire.headers = new Fields(lines)
   const request = readRequest(wire, gateway)
   if (isRejection(request)) return request
   const { received, hop } = request.headers
-  const told = routeAsTold(received)
+  const routeHeaders = forwardedRoute(received)
   const { host } = incoming.headers
   const rewritten = rewrittenUrl(incoming)
-  const varied = variedAhead(response, received)
+  const varied = outerVaryValues(response, received)
   const masked =
     changed || sent !== incoming.rawHeaders
       ? maskedValues({
           sent: sentFields(sent),
           received,
-          rule: reader.ruleFor(request),
+          rule: layer.ruleFor(request),
           varied: varied?.map(([name]) => name) ?? [],
         })
       : undefined
-  const plain = (told ?? rewritten ?? varied ?? removed ?? masked) === undefined && (host ?? hop.host) === hop.host
-  const route = plain ? '' : JSON.stringify([host, told, rewritten, varied, removed, masked])
-  hop.route = route
+  const plain =
+    (routeHeaders ?? rewritten ?? varied ?? removed ?? masked) === undefined && (host ?? hop.host) === hop.host
+  hop.route = plain ? '' : JSON.stringify([host, routeHeaders, rewritten, varied, removed, masked])
   request.headers = new AppRequestHeaders(received, hop, gateway)
   return { incoming, connection: incoming.socket, request, sent }
 }
 
-/** Inside a route, Express has chosen its handlers already. One that is for HEAD alone would fill the cache with no body. */
+/**
+ * Returns true if a HEAD request is inside an Express route that has a handler for HEAD only. Express has already
+ * chosen that handler, and it would fill the cache with an empty body.
+ */
 export function isBoundForHeadHandler(incoming: AppMessage): boolean {
   const stack = incoming.method === 'HEAD' ? incoming.route?.stack : undefined
   if (!Array.isArray(stack)) return false
@@ -107,7 +112,10 @@ export function isBoundForHeadHandler(incoming: AppMessage): boolean {
   return stack.some(({ method, handle }) => method === 'head' && !servesGet(handle))
 }
 
-/** Where earlier middleware has sent the request instead. Connect has no `baseUrl`, so there a mount counts as that too. */
+/**
+ * Returns the URL to which outer middleware has rewritten the request, if any. Connect has no `baseUrl`, so there a
+ * mount path also counts as a rewrite.
+ */
 function rewrittenUrl({ url = '/', originalUrl = url, baseUrl = '' }: AppMessage): string | undefined {
   if (url === originalUrl && baseUrl === '') return undefined
   const path = baseUrl + pathOf(url)
@@ -116,32 +124,37 @@ function rewrittenUrl({ url = '/', originalUrl = url, baseUrl = '' }: AppMessage
   return path === original || (baseUrl === original && path === `${original}/`) ? undefined : path
 }
 
-/** The request headers by which earlier middleware says that the response varies, such as the one it took a locale from. */
-function variedAhead(response: ServerResponse, received: Fields): [string, unknown][] | undefined {
+/** Returns the request headers that outer middleware has named in `Vary`, such as one that it took a locale from. */
+function outerVaryValues(response: ServerResponse, received: Fields): [string, unknown][] | undefined {
   const vary = response.getHeader('vary')
   if (vary === undefined) return undefined
   const names = keyedByVary(new Fields(['Vary', String(vary)])).filter((name) => received.has(name))
   return names.length === 0 ? undefined : names.map((name) => [name, received.get(name)])
 }
 
-/** What the headers say of the way that a request came, apart from addresses, which differ for every client. */
-function routeAsTold(headers: Fields): string[] | undefined {
-  if (!headers.names.some(tellsOfRoute)) return undefined
-  const told = headers.filter(tellsOfRoute)
-  const forwarded = splitList(told.get('forwarded')).map((element) =>
+/**
+ * Returns what the forwarding headers say about the request's route. It leaves out addresses, which differ for every
+ * client.
+ */
+function forwardedRoute(headers: Fields): string[] | undefined {
+  if (!headers.names.some(isRouteHeader)) return undefined
+  const routeHeaders = headers.filter(isRouteHeader)
+  const forwarded = splitList(routeHeaders.get('forwarded')).map((element) =>
     splitList(element, ';').filter((pair) => !/^(?:for|by)=(?:[\w.:-]+|"[\w.:[\]-]+")$/i.test(pair)),
   )
-  return [...told.with('forwarded', undefined).lines, ...forwarded.map((pairs) => pairs.join(';'))]
+  return [...routeHeaders.with('forwarded', undefined).lines, ...forwarded.map((pairs) => pairs.join(';'))]
 }
 
-function tellsOfRoute(written: string): boolean {
+function isRouteHeader(written: string): boolean {
   if (written[0] !== 'x') return written === 'forwarded'
   const name = dashed(written)
   if (name.startsWith('x-forwarded-')) return name !== 'x-forwarded-for'
   return name === 'x-original-url' || name === 'x-rewrite-url'
 }
 
-/** A mounted handler's `url` is only the end of the path, so only its query can be replaced. */
+/**
+ * Returns `url` with the query of `target`. The path is kept, because a mounted handler's `url` has only the end of it.
+ */
 export function withQueryOf(target: string, url: string): string {
   return pathOf(url) + target.slice(pathOf(target).length)
 }

@@ -1,4 +1,5 @@
-// Code ahead of the cache may act on a header and then mask it, so what the client sent counts as well.
+// Finds the request headers that outer middleware has masked. Middleware may act on a header and then overwrite it, so
+// the value that the client sent belongs in the cache key too.
 import { createHash } from 'node:crypto'
 import { cookieName, splitCookies } from '../../http/cookie.js'
 import { Fields, pairsOf } from '../../http/fields.js'
@@ -6,7 +7,7 @@ import { treatCookies } from '../../policy/cookies.js'
 import { dashed } from '../../policy/forwarding.js'
 import type { Rule } from '../../policy/rule.js'
 
-/** Raw headers as an HTTP/1.1 client would have sent them. */
+/** Returns the raw headers as an HTTP/1.1 client would have sent them. */
 export function sentFields(rawHeaders: readonly string[]): Fields {
   const raw = new Fields(rawHeaders)
   const sent = raw.filter((name) => name[0] !== ':')
@@ -15,14 +16,14 @@ export function sentFields(rawHeaders: readonly string[]): Fields {
 
 export interface Masking {
   sent: Fields
-  /** As the code ahead has left them. */
+  /** The headers as outer middleware has left them. */
   received: Fields
   rule: Rule
-  /** The names in a `Vary` that was set ahead. */
+  /** The names in a `Vary` that outer middleware has set. */
   varied: readonly string[]
 }
 
-/** A digest of the values that tell pages apart and have been changed, for the key. */
+/** Returns a digest, for the cache key, of the original values of the changed headers that tell pages apart. */
 export function maskedValues({ sent, received, rule, varied }: Masking): string | undefined {
   const keyed = new Set(['host', ...rule.settings.keyHeaders, ...varied].map(dashed))
   const counts = (name: string) => keyed.has(dashed(name)) || rule.credentialHeaders.has(dashed(name))
@@ -34,7 +35,7 @@ export function maskedValues({ sent, received, rule, varied }: Masking): string 
   return masked.length === 0 ? undefined : createHash('sha256').update(JSON.stringify(masked)).digest('base64url')
 }
 
-/** Those that reach the handler with another value, as they were sent. */
+/** Returns the original form of each cookie that reaches the handler with a different value. */
 function maskedCookies(sent: Fields, received: Fields, rule: Rule): string[] {
   const left = new Set(splitCookies(treatCookies(received.get('cookie'), rule).forwarded ?? ''))
   const names = new Set([...left].map(cookieName))

@@ -1,25 +1,29 @@
+// Runs the `writeHead` hooks of outer middleware early, so that the cache sees their headers before it stores a page.
 import type { OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import type { Fields } from '../../http/fields.js'
 import type { ResponseHead } from '../../http/message.js'
 import { canDryRunWriteHead, dryRunWriteHead } from '../node-internals.js'
 import { addHeaders, COMBINED, headersOf, missingFrom } from './outer-headers.js'
 
-/** What hooks have made of a head. */
+/** The changes that the hooks made to a head. */
 export interface HookedHead {
-  /** The lines that they added or changed. */
+  /** The header lines that the hooks added or changed. */
   added: Fields
-  /** One of them is a compressor, and now waits for plain bytes. */
+  /** True if one of the hooks belongs to a compressor, which now expects an uncompressed body. */
   recodes: boolean
 }
 
-/** Middleware such as on-headers wraps `writeHead`, to set headers at the last moment. HTTP/2 has no way to run it early. */
+/**
+ * Returns true if middleware such as on-headers has wrapped `writeHead` to set headers at the last moment. It returns
+ * false for HTTP/2, where the hooks cannot be run early.
+ */
 export function hasHeaderHooks(response: ServerResponse): boolean {
   return canDryRunWriteHead(response) && response.writeHead !== Object.getPrototypeOf(response).writeHead
 }
 
 /**
- * Runs the hooks of a response now, on the handler's head: by the time that the reply is written, others may have been
- * given the page. Hooks run only once, so what they did here is done again to whichever head is written in the end.
+ * Runs the hooks of a response now, on the handler's head, because other clients may already have the page by the time
+ * that this reply is written. Hooks run only once, so their changes are replayed on the head that is finally written.
  */
 export function runHeaderHooks(response: ServerResponse, outer: OutgoingHttpHeaders, head: ResponseHead): HookedHead {
   const { writeHead, sendDate } = response
@@ -29,13 +33,13 @@ export function runHeaderHooks(response: ServerResponse, outer: OutgoingHttpHead
   const hookedStatus = dryRunWriteHead(response, head.status)
   const hooked = headersOf(response)
   replaceHeaders(response, new Set([...before.names, ...hooked.names]), before)
-  // Removing a `Date` turns this off.
+  // Node.js turns `sendDate` off when the `Date` header is removed.
   response.sendDate = sendDate
 
   const [added, removed] = [missingFrom(shown, hooked), missingFrom(hooked, shown)]
   const recodes = added.has('content-encoding')
   const changed = new Set([...added.names, ...removed.names, ...(recodes ? ['content-length'] : [])])
-  // A hook that has held the head back must be called again, to let it out.
+  // If a hook did not pass the call on to Node.js, it must be called again so that it can write the head.
   const write = hookedStatus === undefined ? writeHead : Object.getPrototypeOf(response).writeHead
   response.writeHead = (status: number, ...rest: unknown[]) => {
     const kept = missingFrom(removed, headersOf(response).only(COMBINED))

@@ -1,3 +1,4 @@
+// Reads the response headers that outer middleware has set, and merges them with the headers of the cache's reply.
 import type { OutgoingHttpHeader, OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import { parseCacheControl } from '../../http/cache-control.js'
 import { Fields } from '../../http/fields.js'
@@ -6,7 +7,10 @@ import type { Refusal } from '../../policy/storable.js'
 import { varyNames } from '../../policy/variant.js'
 import { rawHeaderNames } from '../node-internals.js'
 
-/** Headers to which both sides of the cache add. Of any other, the handler's replaces one that was set ahead. */
+/**
+ * For these headers, the outer and inner values are combined. For any other, the handler's value replaces the outer
+ * one.
+ */
 export const COMBINED: ReadonlySet<string> = new Set([
   'vary',
   'set-cookie',
@@ -15,7 +19,10 @@ export const COMBINED: ReadonlySet<string> = new Set([
   'via',
   'cache-status',
 ])
-/** These count as the handler gets them, less what a rule strips, so they go in the stored `Vary` and not the key. */
+/**
+ * These headers are matched as the handler gets them, after a rule has stripped parts of them. They therefore go into
+ * the stored `Vary` and not into the key.
+ */
 const MATCHED_AS_FORWARDED = ['authorization', 'cookie']
 const REFUSALS: readonly Refusal[] = ['no-store', 'private', 'no-cache']
 const FOR_SHARED_CACHES = ['public', 's-maxage']
@@ -26,7 +33,7 @@ function refusalsIn(cacheControl: OutgoingHttpHeader | undefined): Refusal[] {
   return REFUSALS.filter((name) => directives.has(name))
 }
 
-/** What headers from ahead of the cache forbid. */
+/** Returns the restrictions on caching, such as `private`, that the outer headers state. */
 export function refusalsAmong(outer: Fields): Refusal[] {
   const refusals = ['cache-control', 'cdn-cache-control', 'surrogate-control'].flatMap((name) =>
     outer.all(name).flatMap(refusalsIn),
@@ -34,12 +41,15 @@ export function refusalsAmong(outer: Fields): Refusal[] {
   return varyNames(outer).includes('*') ? [...refusals, 'no-store'] : refusals
 }
 
-/** The request headers that tell pages apart. CORS middleware varies its own headers by `Origin`, not the page. */
+/**
+ * Returns the names in the outer `Vary` that tell pages apart. `Origin` is left out, because CORS middleware varies
+ * only its own headers by it, and not the page.
+ */
 export function variesBy(outer: Fields): string[] {
   return varyNames(outer).filter((name) => name !== '*' && name !== 'origin')
 }
 
-/** Those of them that go in the key, when they are named before the request reaches the cache. */
+/** Returns the names from `variesBy` that go into the key, if they were set before the request reached the cache. */
 export function keyedByVary(outer: Fields): string[] {
   return variesBy(outer).filter((name) => !MATCHED_AS_FORWARDED.includes(name))
 }
@@ -49,18 +59,21 @@ export function fieldsOf(headers: OutgoingHttpHeaders): Fields {
   return new Fields(Object.keys(headers).flatMap(linesOf))
 }
 
-/** The headers that have been set on a response, with their names as they were spelled where Node.js keeps that. */
+/** Returns the headers that are set on a response. The names keep their spelling if Node.js has recorded it. */
 export function headersOf(response: ServerResponse): Fields {
   const names = rawHeaderNames(response)
   return fieldsOf(Object.fromEntries(names.map((name) => [name, response.getHeader(name)])))
 }
 
-/** Those of the lines that are not among `known`. */
+/** Returns the lines that are not in `known`. */
 export function missingFrom(known: Fields, lines: Fields): Fields {
   return lines.filter((name, value) => !known.all(name).includes(value))
 }
 
-/** Those of the outer headers that a handler may read. It must state the others itself, or they would not be stored. */
+/**
+ * Returns the outer headers that a handler may read. The others are hidden so that the handler sets them itself,
+ * because a value that it only inherits is not stored.
+ */
 export function inheritable(outer: OutgoingHttpHeaders): OutgoingHttpHeaders {
   const inherited: OutgoingHttpHeaders = Object.assign(Object.create(null), outer)
   for (const name of COMBINED) delete inherited[name]
@@ -68,10 +81,10 @@ export function inheritable(outer: OutgoingHttpHeaders): OutgoingHttpHeaders {
   return inherited
 }
 
-/** Puts the headers of a reply on a response that has `outer` ones already. */
+/** Sets the headers of a reply on a response that already has the `outer` headers. */
 export function addHeaders(response: ServerResponse, outer: OutgoingHttpHeaders, lines: readonly string[]): void {
   const seen: string[] = []
-  // Looked up once: on a response of Express, each lookup walks the prototypes anew.
+  // The method is looked up once, because each lookup on an Express response walks the prototype chain again.
   const { setHeader } = response
   for (let at = 0; at < lines.length; at += 2) {
     const name = lines[at] as string
@@ -92,7 +105,9 @@ function combined(name: string, earlier: OutgoingHttpHeader | undefined, value: 
   return members.has('*') ? '*' : [...members.values()].join(', ')
 }
 
-/** What was forbidden ahead of the cache stays forbidden to the caches between here and the client. */
+/**
+ * Keeps the restrictions of the outer `Cache-Control`, so that they still apply to caches between here and the client.
+ */
 function keepRefusals(response: ServerResponse, outer: OutgoingHttpHeader | undefined): void {
   const refusals = refusalsIn(outer)
   if (outer === undefined || refusals.length === 0) return

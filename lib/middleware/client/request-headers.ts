@@ -1,16 +1,20 @@
+// Compares a request's headers with those that the client sent, and builds the changed copies that a handler gets.
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http'
 import { cookieName, splitCookies } from '../../http/cookie.js'
 import { Fields } from '../../http/fields.js'
 
 export interface AppHeaders {
-  /** As earlier middleware has left them, and then what it removed, which still counts: it may have acted on that. */
+  /**
+   * The headers as outer middleware has left them, followed by those that it removed. The removed ones still count,
+   * because the middleware may have acted on them.
+   */
   lines: string[]
   /**
-   * The names of the headers and cookies that it removed. They belong in the key: one that was removed as forged must
-   * not find the entries of the client that it names.
+   * The names of the headers and cookies that outer middleware removed. They belong in the key: a request whose header
+   * was removed as forged must not find the entries of the client that the header names.
    */
   removed: string[] | undefined
-  /** Whether a header that is still there may differ from what was sent. */
+  /** True if a header that is still present may differ from what the client sent. */
   changed: boolean
 }
 
@@ -42,18 +46,18 @@ export function readAppHeaders({ headers, rawHeaders }: IncomingMessage): AppHea
   return { lines, removed: removed.length === 0 ? undefined : removed.sort(), changed }
 }
 
-/** Whether earlier middleware has added a header or changed one, perhaps from what it read in another. */
+/** Returns true if outer middleware has added or changed a header, perhaps from what it read in another header. */
 export function hasDerivedHeaders({ headers, rawHeaders }: IncomingMessage): boolean {
   const sent = new Fields(rawHeaders)
   const combined = sent.toObject()
-  // Of some headers that are sent twice, Node.js keeps only the first.
+  // For some headers, Node.js keeps only the first value if they are sent twice.
   const isAsSent = (name: string, value: string) => value === combined[name] || value === sent.all(name)[0]
   return Object.entries(headers).some(
     ([name, value]) => value !== undefined && !isAsSent(name, [value].flat().join(', ')),
   )
 }
 
-/** The cookies that were sent and are missing from a `Cookie` header that is still there. */
+/** Returns the cookies that the client sent and that are now missing, if the `Cookie` header is still present. */
 function removedCookies(rawHeaders: readonly string[], left: string | undefined): string[] {
   if (left === undefined) return []
   const sent = rawHeaders
@@ -62,7 +66,7 @@ function removedCookies(rawHeaders: readonly string[], left: string | undefined)
   return sent === left ? [] : cookiesMissingFrom(String(left), sent)
 }
 
-/** The names of the cookies that a rule keeps from the handler. */
+/** Returns the names of the cookies that a rule strips before the handler runs. */
 export function strippedCookies(received: Fields, forwarded: Fields): string[] {
   return cookiesMissingFrom(forwarded.get('cookie') ?? '', received.get('cookie') ?? '').map(cookieName)
 }
@@ -74,7 +78,7 @@ function cookiesMissingFrom(left: string, sent: string): string[] {
 
 export type HeaderViews = Pick<IncomingMessage, 'headersDistinct' | 'headers' | 'rawHeaders'>
 
-/** Copies of a message's headers, changed as `before` was changed into `after`. */
+/** Returns copies of a message's headers, with the differences between `before` and `after` applied. */
 export function changedHeaders(
   message: Omit<HeaderViews, 'headersDistinct'>,
   before: Fields,
@@ -101,7 +105,10 @@ export function changedHeaders(
   return { headersDistinct, headers, rawHeaders }
 }
 
-/** What earlier middleware removed from `incoming` counts for the cache, but must not come back to a handler. */
+/**
+ * Leaves out the headers and cookies that outer middleware removed from `incoming`. They count for the cache, but a
+ * handler must not get them back.
+ */
 export function withoutRemoved(views: HeaderViews, incoming: IncomingMessage): HeaderViews {
   const { headers: left, rawHeaders } = incoming
   const sent = new Set(new Fields(rawHeaders).names)

@@ -1,3 +1,4 @@
+// Captures the response that an app's handler writes, and turns it into an `OriginResponse` for the engine.
 import { AsyncResource } from 'node:async_hooks'
 import { type IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
@@ -9,55 +10,58 @@ import { EMPTY_BODY, type ResponseHead } from '../../http/message.js'
 import { OriginError, type OriginResponse, type Waiter } from '../../origin/origin.js'
 import type { Deadlines, Timeouts } from '../../util/deadlines.js'
 import { assignSocket, disableChunkFraming } from '../node-internals.js'
-import { StandInSocket } from './stand-in-socket.js'
+import { CaptureSocket } from './capture-socket.js'
 
 export interface CaptureOptions {
   /** The client's own socket. */
   connection: Socket
-  /** The request as the handler sees it, on the stand-in socket. */
+  /** Creates the request that the handler sees, on the capture's socket. */
   request(socket: Socket): IncomingMessage
   waiter: Waiter
   deadlines: Deadlines
-  /** With none, the handler takes as long as it likes. */
+  /** If this is `undefined`, the handler has no deadline. */
   timeouts: Timeouts | undefined
 }
 
 const BODY_BUFFER_BYTES = 64 * 1024
 
 /**
- * One run of a handler. It writes to a real `ServerResponse`, which behaves as any other does, and whose socket
- * leads to the cache.
+ * Captures one run of a handler. The handler writes to a real `ServerResponse`, so every method behaves as usual, but
+ * the socket of that response leads to the cache.
  */
 export class Capture {
   readonly socket: Socket
   readonly response: ServerResponse
-  /** Resolves at the headers, or rejects with an `OriginError`. */
-  readonly answer: Promise<OriginResponse>
+  /** Resolves when the headers have been written, or rejects with an `OriginError`. */
+  readonly result: Promise<OriginResponse>
   readonly #options: CaptureOptions
   readonly #trailers: string[] = []
   #resolve: (response: OriginResponse) => void = () => {}
   #reject: (error: OriginError) => void = () => {}
   #body: Readable | undefined
   #bytesLeft = Number.POSITIVE_INFINITY
-  #over = false
+  #isDone = false
   #timer: NodeJS.Timeout | undefined
-  /** Lets the handler write again, once the cache has room: in its own async context, whichever reader made the room. */
+  /**
+   * Lets the handler write again once the body's buffer has room. It runs in the handler's own async context, whichever
+   * reader emptied the buffer.
+   */
   #resume: (() => void) | undefined
 
   constructor(options: CaptureOptions) {
     const { connection, waiter, deadlines, timeouts } = options
     this.#options = options
-    this.answer = new Promise((resolve, reject) => {
+    this.result = new Promise((resolve, reject) => {
       this.#resolve = resolve
       this.#reject = reject
     })
-    this.socket = new StandInSocket(connection, (bytes, done) => this.#take(bytes, done)) as unknown as Socket
+    this.socket = new CaptureSocket(connection, (bytes, done) => this.#take(bytes, done)) as unknown as Socket
     this.response = unframedResponse(options.request(this.socket), this.socket, this.#trailers)
     this.response.once('finish', () => this.#finish())
     this.socket.on('error', (error) => this.fail(error))
     this.socket.once(
       'close',
-      () => this.#over || this.#abort(new OriginError('failed', 'The handler closed its connection.')),
+      () => this.#isDone || this.#abort(new OriginError('failed', 'The handler closed its connection.')),
     )
     this.#timer =
       timeouts &&
@@ -67,31 +71,31 @@ export class Capture {
     waiter.gone.onCancel(this.#cancel)
   }
 
-  /** For a handler that threw. */
+  /** Fails the capture because the handler threw. */
   fail(thrown: unknown): OriginError {
     const error = handlerError(thrown)
     this.#abort(error)
     return error
   }
 
-  /** Whether the whole answer is here, or never will be. */
-  get over(): boolean {
-    return this.#over
+  /** True if the whole response has been captured, or the capture has failed. */
+  get isDone(): boolean {
+    return this.#isDone
   }
 
-  /** Stops the deadline, and no longer heeds the waiter. */
+  /** Stops the timeout, and stops listening for the waiter to disconnect. */
   unwatch(): void {
     this.#options.deadlines.stop(this.#timer)
     this.#timer = undefined
     this.#options.waiter.gone.off(this.#cancel)
   }
 
-  readonly #cancel = () => this.#over || this.#abort(new OriginError('cancelled', 'The client left.'))
+  readonly #cancel = () => this.#isDone || this.#abort(new OriginError('cancelled', 'The client left.'))
 
-  /** Node.js writes each head whole, at the start of a chunk. */
+  /** Takes bytes from the socket. It relies on Node.js writing each head whole, at the start of a chunk. */
   #take(bytes: Buffer, done: () => void): void {
     let rest = bytes
-    while (this.#body === undefined && rest.length > 0 && !this.#over) {
+    while (this.#body === undefined && rest.length > 0 && !this.#isDone) {
       const end = rest.indexOf('\r\n\r\n')
       const head = end === -1 ? undefined : parseHead(rest.toString('latin1', 0, end))
       if (head === undefined) this.#abort(new OriginError('failed', 'The handler wrote to its socket directly.'))
@@ -99,7 +103,7 @@ export class Capture {
       else this.#begin(head)
       rest = rest.subarray(end + 4)
     }
-    if (rest.length === 0 || this.#over || this.#push(rest)) done()
+    if (rest.length === 0 || this.#isDone || this.#push(rest)) done()
     else this.#resume = AsyncResource.bind(done)
   }
 
@@ -107,7 +111,7 @@ export class Capture {
     const { deadlines, timeouts } = this.#options
     const body = new Readable({
       highWaterMark: BODY_BUFFER_BYTES,
-      read: () => this.#makeRoom(),
+      read: () => this.#resumeHandler(),
       destroy: (error, done) => {
         this.#cancel()
         done(error)
@@ -119,21 +123,21 @@ export class Capture {
     this.#bytesLeft = bodiless ? 0 : (contentLength(headers) ?? Number.POSITIVE_INFINITY)
     if (this.#bytesLeft === 0) this.#complete()
 
-    // Most handlers write everything at once, and a whole body costs the cache much less than a stream.
+    // Waiting one tick lets most handlers finish, and a complete body costs the cache much less than a stream.
     process.nextTick(() => {
-      if (!this.#over && timeouts && mediaType(headers) !== 'text/event-stream') {
+      if (!this.#isDone && timeouts && mediaType(headers) !== 'text/event-stream') {
         this.#timer = deadlines.start(timeouts.betweenBytes, () => {
           if (this.#resume) return
           this.#abort(new OriginError('timeout', `The handler fell silent for ${timeouts.betweenBytes} ms.`))
         })
       }
-      const whole = this.#over && !body.destroyed
+      const whole = this.#isDone && !body.destroyed
       const trailers = headers.has('content-length') ? undefined : () => this.#trailers
       this.#resolve({ status, headers, body: whole ? (body.read() ?? EMPTY_BODY) : body, trailers })
     })
   }
 
-  /** False if the handler has to wait. */
+  /** Adds bytes to the body. Returns false if the buffer is full, so that the handler has to wait. */
   #push(bytes: Buffer): boolean {
     this.#timer?.refresh()
     this.#bytesLeft -= bytes.length
@@ -143,33 +147,33 @@ export class Capture {
     }
     const hasRoom = this.#body?.push(bytes) === true
     if (this.#bytesLeft === 0) this.#complete()
-    return hasRoom || this.#over
+    return hasRoom || this.#isDone
   }
 
-  #makeRoom(): void {
+  #resumeHandler(): void {
     const resume = this.#resume
     this.#resume = undefined
     this.#timer?.refresh()
-    // Never from inside the reader's call: the handler's callbacks must run on their own side of the cache.
+    // The handler must not resume inside the reader's call, because its callbacks have to run on the inner side.
     if (resume) process.nextTick(resume)
   }
 
   #finish(): void {
     if (this.#bytesLeft === Number.POSITIVE_INFINITY) this.#complete()
-    else if (!this.#over) this.#abort(new OriginError('failed', 'The handler wrote less than its Content-Length.'))
+    else if (!this.#isDone) this.#abort(new OriginError('failed', 'The handler wrote less than its Content-Length.'))
     this.socket.destroy()
   }
 
   #complete(): void {
-    if (this.#over) return
-    this.#over = true
+    if (this.#isDone) return
+    this.#isDone = true
     this.unwatch()
     this.#body?.push(null)
   }
 
   #abort(error: OriginError): void {
-    if (this.#over) return
-    this.#over = true
+    if (this.#isDone) return
+    this.#isDone = true
     this.unwatch()
     this.#reject(error)
     this.#body?.destroy(error)
@@ -182,7 +186,10 @@ export function handlerError(thrown: unknown): OriginError {
   return new OriginError('failed', message, { cause: thrown })
 }
 
-/** A response that sends its body as it is, with no chunk marks. It does for itself what a server would do for it. */
+/**
+ * Creates a response that writes its body without chunk framing. No server owns it, so this function also does a
+ * server's work: it assigns the socket and forwards `drain`.
+ */
 function unframedResponse(request: IncomingMessage, socket: Socket, trailers: string[]): ServerResponse {
   const response = new ServerResponse(request)
   const { addTrailers } = response
@@ -195,7 +202,8 @@ function unframedResponse(request: IncomingMessage, socket: Socket, trailers: st
     trailers.splice(0, trailers.length, ...pairs.flatMap(([name, value]) => [name, String(value)]))
   }
   Object.defineProperty(response, 'writableNeedDrain', { configurable: true, get: () => socket.writableNeedDrain })
-  // Until its end, which `writableEnded` cannot tell once a cache further in has split the response.
+  // `drain` is forwarded until `prefinish`. `writableEnded` cannot show the end once an inner cache has split the
+  // response.
   const drain = () => response.emit('drain')
   socket.on('drain', drain)
   response.once('prefinish', () => socket.off('drain', drain))

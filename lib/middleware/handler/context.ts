@@ -1,3 +1,4 @@
+// Defines the state that belongs to one request while it passes through `middleware()` or `wrap()`.
 import type { IncomingMessage } from 'node:http'
 import type { Engine, Route } from '../../engine/engine.js'
 import type { Nesting } from '../../engine/esi/nesting.js'
@@ -9,24 +10,24 @@ import type { Deadlines, Timeouts } from '../../util/deadlines.js'
 import type { AppClient } from '../client/app-client.js'
 import type { AppRequest } from '../client/app-request.js'
 
-/** What the `middleware()` and `wrap()` of one cache share. */
+/** The services that every `middleware()` and `wrap()` of one cache share. */
 export interface AppServices {
   engine: Engine
   deadlines: Deadlines
   timeoutsFor(rule: Rule): Timeouts
 }
 
-/** One request's way through one `middleware()` or `wrap()`. */
+/** The state of one request in one `middleware()` or `wrap()`. */
 export interface MiddlewareContext extends AppRequest, Route {
   client: AppClient
   rule: Rule
   services: AppServices
   inclusion: Inclusion | undefined
-  /** Steps aside for a cache further in, which answers the client instead. */
-  stepAside(): void
+  /** Records that an inner cache has taken the request over, and will respond to the client instead. */
+  markSuperseded(): void
 }
 
-/** Of a request that was made for an include: where in its page it stands, and what its cache did with it. */
+/** Describes a request for an ESI include: where it is nested in its page, and what its cache did with it. */
 export interface Inclusion {
   nesting: Nesting
   outcome: Outcome
@@ -34,8 +35,8 @@ export interface Inclusion {
 
 export const inclusions = new WeakMap<IncomingMessage, Inclusion>()
 
-/** Nobody else waits for a request that goes past the cache, so its pace is the app's own business. */
-export function goesPast({ request }: MiddlewareContext, forwarded: OriginRequest): boolean {
+/** Returns true if the request bypasses the cache. No other client waits for such a request, so it gets no timeouts. */
+export function bypassesCache({ request }: MiddlewareContext, forwarded: OriginRequest): boolean {
   return (
     forwarded.headers === request.headers.forwarded || forwarded.body !== undefined || !isSafeMethod(request.method)
   )

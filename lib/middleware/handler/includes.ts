@@ -1,3 +1,4 @@
+// Fetches the ESI includes of a page by sending a synthetic request through the app.
 import type { ServerResponse } from 'node:http'
 import type { Nesting } from '../../engine/esi/nesting.js'
 import { originFailure, type Reply } from '../../engine/reply.js'
@@ -11,13 +12,13 @@ import { changedHeaders, type HeaderViews, withoutRemoved } from '../client/requ
 import { serverOf } from '../node-internals.js'
 import { Capture } from './capture.js'
 import { type Inclusion, inclusions, type MiddlewareContext } from './context.js'
-import { freshHeaders, type Handler, newRequest, runHandler } from './fresh-run.js'
+import { type Handler, headerViewsOf, newRequest, runHandler } from './run-handler.js'
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1
 
 /**
- * Answers one include of a page. Its request enters the app at the top, as a client's does, so it meets the app's
- * authentication, and then whichever cache stands in front of that path. That cache alone stores and assembles it.
+ * Fetches one include of a page. The request enters the app at the top, as a client's does, so it passes the app's
+ * authentication and then reaches whichever cache covers its path. Only that cache stores and assembles it.
  */
 export async function include(
   page: MiddlewareContext,
@@ -33,14 +34,14 @@ export async function include(
     request: (socket) => newRequest(socket, parts),
     waiter: { gone: client.gone },
     deadlines: services.deadlines,
-    // The include's own cache gives up first, so that a stale copy can still stand in.
+    // The longer timeout lets the include's own cache time out first, so that it can still serve a stale copy.
     timeouts: { firstByte: Math.min(firstByte * 2, LONGEST_TIMER_MS), betweenBytes },
   })
   const inclusion: Inclusion = { nesting, outcome: { forward: 'bypass' } }
   inclusions.set(capture.response.req, inclusion)
-  if (wrapper) repeatSaidAhead(client.earlyHeaders(), capture.response)
-  runHandler(wrapper ?? entranceOf(page), capture, page)
-  return capture.answer.then(
+  if (wrapper) copyOuterRestrictions(client.earlyHeaders(), capture.response)
+  runHandler(wrapper ?? entryPointOf(page), capture, page)
+  return capture.result.then(
     ({ status, headers, body }) => {
       return { status, headers: headers.lines.slice(), body, outcome: inclusion.outcome, fragments: null }
     },
@@ -51,27 +52,36 @@ export async function include(
   )
 }
 
-/** An include starts from what the client sent, or its cache could not tell what the code ahead has made of that. */
+/**
+ * Builds the headers of an include from those that the client sent. Otherwise the include's cache could not tell what
+ * outer middleware has changed.
+ */
 function headersFor(page: MiddlewareContext, { headers: { received } }: Request, wrapped: boolean): HeaderViews {
-  // An adapter that makes up a request may give it no raw headers.
-  if (page.sent.length === 0 && !wrapped) return freshHeaders(received)
+  // An adapter that creates its own request object may give it no raw headers.
+  if (page.sent.length === 0 && !wrapped) return headerViewsOf(received)
   const sent = { headers: {}, rawHeaders: [...sentFields(page.sent).lines] }
   const { rawHeaders } = changedHeaders(sent, page.request.headers.received, received)
-  // The top of a wrapped app is its wrapper, so whatever stands ahead of that does not get to change headers again.
+  // An include enters a wrapped app at the wrapper, so outer middleware does not run again to change the headers.
   return wrapped
-    ? { ...withoutRemoved(freshHeaders(received), page.incoming), rawHeaders }
-    : freshHeaders(new Fields(rawHeaders))
+    ? { ...withoutRemoved(headerViewsOf(received), page.incoming), rawHeaders }
+    : headerViewsOf(new Fields(rawHeaders))
 }
 
-/** The code ahead of a wrapper does not run for an include, so what it said of sharing the page holds for that too. */
-function repeatSaidAhead(said: Fields, response: ServerResponse): void {
-  const [refusals, varied] = [refusalsAmong(said), variesBy(said)]
+/**
+ * Copies the page's outer restrictions and `Vary` to an include, because middleware outside `wrap()` does not run for
+ * it.
+ */
+function copyOuterRestrictions(outer: Fields, response: ServerResponse): void {
+  const [refusals, varied] = [refusalsAmong(outer), variesBy(outer)]
   if (refusals.length > 0) response.setHeader('Cache-Control', refusals.join(', '))
   if (varied.length > 0) response.setHeader('Vary', varied.join(', '))
 }
 
-/** Where a request entered: at its server or, where an adapter has made it up, at the outermost Express app. */
-function entranceOf({ incoming, connection }: AppRequest): Handler {
+/**
+ * Returns the handler at which a request entered the app. That is its server or, if an adapter created the request, the
+ * outermost Express app.
+ */
+function entryPointOf({ incoming, connection }: AppRequest): Handler {
   const server = serverOf(connection)
   if (server?.listenerCount('request')) return (request, response) => server.emit('request', request, response)
   let { app } = incoming

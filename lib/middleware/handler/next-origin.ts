@@ -1,3 +1,5 @@
+// Provides the `Origin` for `middleware()`, which gets a response by calling `next()` and capturing what the app
+// writes.
 import { AsyncResource } from 'node:async_hooks'
 import { IncomingMessage } from 'node:http'
 import type { Origin, OriginRequest, OriginResponse, Waiter } from '../../origin/origin.js'
@@ -5,11 +7,11 @@ import { Sides } from '../split/sides.js'
 import { splitConnection, splitRequest } from '../split/split-request.js'
 import { splitResponse } from '../split/split-response.js'
 import { Capture } from './capture.js'
-import { goesPast, type MiddlewareContext } from './context.js'
-import { answerUnlessReleased } from './outer-cache.js'
-import { mayTakeShortcut, takeShortcut } from './shortcut.js'
+import { bypassesCache, type MiddlewareContext } from './context.js'
+import { mayRunDirectly, runDirectly } from './direct-run.js'
+import { responseUnlessReleased } from './outer-cache.js'
 
-/** Whatever comes after a middleware, as an origin. */
+/** Presents the inner code (the middleware and handlers that run after the cache) as an origin. */
 export class NextOrigin implements Origin {
   readonly repeatable = false
   readonly hasReadRequest = true
@@ -21,49 +23,54 @@ export class NextOrigin implements Origin {
     this.#next = next
   }
 
-  /** Code ahead that has wrapped `end` may finish from a callback, where it would be taken for the handler. */
+  /**
+   * Delays a background refresh until the client's response has ended, if outer middleware has wrapped `end`. Such
+   * middleware may finish from a callback, and its writes would then be mistaken for the handler's.
+   */
   whenFree(ask: () => void): void {
     const { response } = this.#context.client
-    // Another request may be what finishes this response, and the handler must not see its `AsyncLocalStorage`.
+    // The callback is bound because another request may finish this response, and the handler must not see that
+    // request's `AsyncLocalStorage`.
     if (Object.hasOwn(response, 'end')) response.once('prefinish', AsyncResource.bind(ask))
     else ask()
   }
 
   async fetch(request: OriginRequest, waiter: Waiter): Promise<OriginResponse> {
-    if (mayTakeShortcut(this.#context, request)) return takeShortcut(this.#context, this.#next)
-    // A stale answer leaves first, and its refresh begins behind it.
+    if (mayRunDirectly(this.#context, request)) return runDirectly(this.#context, this.#next)
+    // Yielding here lets a stale response be sent before its refresh starts.
     await undefined
     const context = this.#context
     const { incoming, connection, client, rule, services } = context
-    const past = goesPast(context, request)
+    const bypasses = bypassesCache(context, request)
     const capture = new Capture({
       connection,
       request: (socket) => Object.assign(new IncomingMessage(socket), { method: request.method }),
       waiter,
       deadlines: services.deadlines,
-      timeouts: past ? undefined : services.timeoutsFor(rule),
+      timeouts: bypasses ? undefined : services.timeoutsFor(rule),
     })
-    if (capture.over) return capture.answer
+    if (capture.isDone) return capture.result
 
     const sides = new Sides()
     const joins = [splitResponse(client, capture.response, sides), splitRequest(context, request, sides)]
-    if (!past) joins.push(splitConnection(incoming, capture, sides))
+    if (!bypasses) joins.push(splitConnection(incoming, capture, sides))
     client.sides = sides
-    sides.restOn('inner')
+    sides.setDefault('inner')
     capture.socket.once('close', () => {
-      // A handler that was given up on may still answer, and must never reach the client's response.
-      if (capture.response.writableEnded) client.onEnded(() => sides.restOn('outer'))
+      // An abandoned handler may still write, and must never reach the client's response, so it stays on the inner
+      // side.
+      if (capture.response.writableEnded) client.onEnded(() => sides.setDefault('outer'))
     })
 
     const handOver = () => {
       for (const join of joins) join()
     }
-    const answer = answerUnlessReleased(context, { forwarded: request, incoming, capture, handOver })
+    const result = responseUnlessReleased(context, { forwarded: request, incoming, capture, handOver })
     try {
       this.#next()
     } catch (error) {
       capture.fail(error)
     }
-    return answer
+    return result
   }
 }

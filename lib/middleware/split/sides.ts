@@ -1,32 +1,37 @@
-/** `outer` is the code ahead of the cache, and the client. `inner` is the code after it. */
+// Lets the code before the cache and the code after it see different values on the same `req` and `res`.
+
+/**
+ * `outer` is the middleware that runs before the cache, and the client. `inner` is the code that runs after the cache.
+ */
 export type Side = 'outer' | 'inner'
 
 interface Slot {
   owner: Record<PropertyKey, unknown>
   key: PropertyKey
-  /** The value of the side that is not showing. */
-  hidden: unknown
-  /** Whose value stays if the sides are joined. */
-  lasting: Side
+  /** The value of the side that is not active. */
+  inactive: unknown
+  /** The side whose value is kept if the sides are joined. */
+  keptOnJoin: Side
 }
 
 /**
- * `next()` takes no arguments, so the code on both sides of a middleware holds the same `req` and `res`.
- * This gives some of their properties a value for each side. The inner values show, except while outer code is called.
+ * `next()` takes no arguments, so the code on both sides of a middleware holds the same `req` and `res`. This class
+ * keeps a value for each side for some of their properties, and swaps in those of the active side. While a handler
+ * runs, the inner side is active except during calls to outer code.
  */
 export class Sides {
   readonly #slots: Slot[] = []
-  #showing: Side = 'outer'
-  #resting: Side = 'outer'
+  #active: Side = 'outer'
+  #defaultSide: Side = 'outer'
   #depth = 0
   #joined = false
 
-  get showing(): Side {
-    return this.#showing
+  get active(): Side {
+    return this.#active
   }
 
-  /** Whether the side that shows does so because `on` was asked for it. */
-  get chosen(): boolean {
+  /** True during a call of `runOn`, when the active side was chosen explicitly and is not just the default. */
+  get isExplicit(): boolean {
     return this.#depth > 0
   }
 
@@ -34,44 +39,44 @@ export class Sides {
     return this.#joined
   }
 
-  /** Gives properties their inner values. Call it before the first `restOn`. */
-  split(owner: object, inner: Record<PropertyKey, unknown>, lasting: Side): void {
+  /** Gives properties their inner values. Call it before the first `setDefault`. */
+  split(owner: object, inner: Record<PropertyKey, unknown>, keptOnJoin: Side): void {
     for (const key of Reflect.ownKeys(inner))
-      this.#slots.push({ owner: owner as Slot['owner'], key, hidden: inner[key], lasting })
+      this.#slots.push({ owner: owner as Slot['owner'], key, inactive: inner[key], keptOnJoin })
   }
 
-  /** Chooses the side that shows from now on, between calls of `on`. */
-  restOn(side: Side): void {
-    this.#resting = side
-    if (this.#depth === 0) this.#show(side)
+  /** Chooses the side that is active outside calls of `runOn`. */
+  setDefault(side: Side): void {
+    this.#defaultSide = side
+    if (this.#depth === 0) this.#activate(side)
   }
 
-  on<Result>(side: Side, run: () => Result): Result {
-    const before = this.#showing
-    this.#show(side)
+  runOn<Result>(side: Side, run: () => Result): Result {
+    const before = this.#active
+    this.#activate(side)
     this.#depth++
     try {
       return run()
     } finally {
-      this.#show(--this.#depth === 0 ? this.#resting : before)
+      this.#activate(--this.#depth === 0 ? this.#defaultSide : before)
     }
   }
 
-  /** Makes one side of the two, for good. */
+  /** Merges the two sides permanently. */
   join(): void {
-    this.#show('inner')
-    for (const { owner, key, hidden, lasting } of this.#slots) if (lasting === 'outer') owner[key] = hidden
-    this.#showing = 'outer'
+    this.#activate('inner')
+    for (const { owner, key, inactive, keptOnJoin } of this.#slots) if (keptOnJoin === 'outer') owner[key] = inactive
+    this.#active = 'outer'
     this.#joined = true
   }
 
-  #show(side: Side): void {
-    if (side === this.#showing || this.#joined) return
-    this.#showing = side
+  #activate(side: Side): void {
+    if (side === this.#active || this.#joined) return
+    this.#active = side
     for (const slot of this.#slots) {
-      const shown = slot.owner[slot.key]
-      slot.owner[slot.key] = slot.hidden
-      slot.hidden = shown
+      const current = slot.owner[slot.key]
+      slot.owner[slot.key] = slot.inactive
+      slot.inactive = current
     }
   }
 }

@@ -1,3 +1,4 @@
+// Gives the inner side of a request the method, URL and headers that the engine forwards, and a connection of its own.
 import { EventEmitter } from 'node:events'
 import type { Fields } from '../../http/fields.js'
 import { queryOf } from '../../http/target.js'
@@ -7,11 +8,12 @@ import { changedHeaders, strippedCookies, withoutRemoved } from '../client/reque
 import type { Capture } from '../handler/capture.js'
 import type { Sides } from './sides.js'
 
-const DEPARTURE_EVENTS: ReadonlySet<unknown> = new Set(['close', 'aborted', 'error'])
+const DISCONNECT_EVENTS: ReadonlySet<unknown> = new Set(['close', 'aborted', 'error'])
 
 /**
- * Makes the inner side of a request what the engine forwards, with all that Express has derived from it.
- * Returns a function that gives the client's own headers back, once the sides are joined.
+ * Makes the inner side of a request match the forwarded request, including the properties that Express derives from it.
+ * Returns a function to call after the sides are joined, which restores the client's headers except for stripped
+ * cookies.
  */
 export function splitRequest(app: AppRequest, forwarded: OriginRequest, sides: Sides): () => void {
   const { incoming, request } = app
@@ -21,7 +23,7 @@ export function splitRequest(app: AppRequest, forwarded: OriginRequest, sides: S
   if (forwarded.headers === received) return () => {}
 
   const change = (before: Fields, after: Fields) => withoutRemoved(changedHeaders(incoming, before, after), incoming)
-  // First `headersDistinct`, which Node.js derives from `rawHeaders` when it is first read.
+  // `headersDistinct` must be swapped first, because Node.js derives it from `rawHeaders` when it is first read.
   sides.split(incoming, { ...change(received, forwarded.headers) }, 'inner')
   const cookie = forwarded.headers.get('cookie')
   if (cookie !== received.get('cookie'))
@@ -32,7 +34,7 @@ export function splitRequest(app: AppRequest, forwarded: OriginRequest, sides: S
 function withTarget(incoming: AppMessage, target: string): Record<string, unknown> {
   const inner: Record<string, unknown> = { url: withQueryOf(target, incoming.url ?? '/') }
   if (incoming.originalUrl !== undefined) inner.originalUrl = target
-  // Express 4 parses the query once, ahead of everything. Express 5 does each time that it is read.
+  // Express 4 parses the query once, before any middleware. Express 5 parses it each time that it is read.
   const parse = incoming.app?.get?.('query parser fn')
   if (Object.getOwnPropertyDescriptor(incoming, 'query')?.writable && typeof parse === 'function') {
     inner.query = parse(queryOf(target) ?? '')
@@ -40,7 +42,7 @@ function withTarget(incoming: AppMessage, target: string): Record<string, unknow
   return inner
 }
 
-/** What cookie-parser has made of the cookies that are still there. */
+/** Returns cookie-parser's `cookies` and `signedCookies` without the cookies that the rule strips. */
 function withCookies(incoming: AppMessage, received: Fields, forwarded: Fields): Record<string, unknown> {
   const stripped = new Set(strippedCookies(received, forwarded))
   const inner: Record<string, unknown> = {}
@@ -53,22 +55,22 @@ function withCookies(incoming: AppMessage, received: Fields, forwarded: Fields):
 }
 
 /**
- * Frees the inner side of a request from the client's connection, since a fill may outlive that.
- * Returns a function that ties it again, once the sides are joined.
+ * Detaches the inner side of a request from the client's connection, because a fill may outlive the connection. Returns
+ * a function to call after the sides are joined, which attaches it again.
  */
 export function splitConnection(incoming: AppMessage, capture: Capture, sides: Sides): () => void {
   const { on, removeListener, destroy } = incoming
   const withheld = new EventEmitter().setMaxListeners(0)
-  // Code that reads the request waits for it to close, too.
+  // Code that reads the request also waits for it to close, so after an `end` listener no listener is withheld.
   let reads = false
   const listen = (name: string, listener: () => void) => {
     if (name === 'end' && incoming.readableEnded && !sides.joined) {
-      // A refresh in the background comes after Node.js has finished with the request.
-      const tell = () => incoming.rawListeners(name).includes(listener) && listener.call(incoming)
-      process.nextTick(() => sides.on('inner', tell))
+      // A background refresh starts after the request has emitted `end`, so the event is repeated for this listener.
+      const notify = () => incoming.rawListeners(name).includes(listener) && listener.call(incoming)
+      process.nextTick(() => sides.runOn('inner', notify))
     }
     reads ||= name === 'end'
-    if (sides.joined || reads || !DEPARTURE_EVENTS.has(name)) return on.call(incoming, name, listener)
+    if (sides.joined || reads || !DISCONNECT_EVENTS.has(name)) return on.call(incoming, name, listener)
     withheld.on(name, listener)
     return incoming
   }
@@ -78,11 +80,11 @@ export function splitConnection(incoming: AppMessage, capture: Capture, sides: S
   }
   const inner = { socket: capture.socket, on: listen, addListener: listen, off: unlisten, removeListener: unlisten }
   sides.split(incoming, inner, 'outer')
-  // When a client leaves, Node.js destroys its request, and the request destroys its socket.
-  incoming.destroy = (error) => sides.on('outer', () => destroy.call(incoming, error))
+  // When a client disconnects, Node.js destroys the request, which destroys its socket. That must be the outer socket.
+  incoming.destroy = (error) => sides.runOn('outer', () => destroy.call(incoming, error))
   capture.socket.once('close', () => {
     if (sides.joined) return
-    sides.on('inner', () => {
+    sides.runOn('inner', () => {
       if (!capture.response.writableEnded) withheld.emit('aborted')
       withheld.emit('close')
     })

@@ -1,3 +1,4 @@
+// Redirects what inner code does with the client's response to a capture, while outer code still reaches the client.
 import { EventEmitter } from 'node:events'
 import type { ServerResponse } from 'node:http'
 import type { AppClient } from '../client/app-client.js'
@@ -13,20 +14,22 @@ import type { Sides } from './sides.js'
 
 type Method = (...args: never[]) => unknown
 
-/** What the inner side calls on the capture instead. */
+/** On the inner side, these methods are called on the capture instead. */
 const DELEGATED = [
   ...['appendHeader', 'setHeaders', 'getRawHeaderNames', 'write', 'end', 'flushHeaders', 'addTrailers'],
   ...['writeEarlyHints', 'writeProcessing', 'writeContinue', 'destroy'],
 ]
-/** These describe the page or its caching, so they are stored even where the handler merely copies them from ahead. */
-const OF_THE_PAGE = /^(?:content-(?!security)|surrogate-|(?:cdn-)?cache-|(?:expires|etag|last-modified|location|xkey)$)/
-/** What only Node.js, on behalf of a connection, emits on a response. */
+/**
+ * These headers describe the page or its caching, so they are stored even if the handler only copies the outer value.
+ */
+const PAGE_HEADER = /^(?:content-(?!security)|surrogate-|(?:cdn-)?cache-|(?:expires|etag|last-modified|location|xkey)$)/
+/** Only Node.js emits these events on a response, and they describe the client's connection. */
 const CONNECTION_EVENTS: ReadonlySet<unknown> = new Set(['finish', 'prefinish', 'close', 'drain', 'timeout', 'socket'])
 const DERIVED_STATE = ['headersSent', 'writableEnded', 'writableFinished', 'writableNeedDrain']
 
 /**
- * Makes the inner side of the client's response act on `capture`, as if the two were one object, while the outer side
- * stays with the client. Returns a function that joins the sides again.
+ * Makes the inner side of the client's response act on `capture`, as if the two were one object. The outer side stays
+ * connected to the client. Returns a function that joins the sides again.
  */
 export function splitResponse(client: AppClient, capture: ServerResponse, sides: Sides): () => void {
   const { response } = client
@@ -34,16 +37,18 @@ export function splitResponse(client: AppClient, capture: ServerResponse, sides:
     ...Object.fromEntries(DELEGATED.map((name) => [name, Reflect.get(capture, name).bind(capture)])),
     ...headerMethods(client, capture),
     writeHead(...args) {
-      // The handler was given up on. This may be late outer code, and a head would make the handler's own answer throw.
+      // The handler has been abandoned. This call may come from outer code that runs late, and writing a head now would
+      // make the handler throw when it responds.
       if (capture.destroyed && !capture.headersSent) return capture
       Reflect.apply(capture.writeHead, capture, args)
       response.statusCode = capture.statusCode
       return capture
     },
-    // Corking is only a hint. Later releases of Node.js 24 call these as they write to the client, whichever side shows.
+    // Corking is only a hint, so the inner side can skip it. Later releases of Node.js 24 call these methods while they
+    // write to the client, whichever side is active.
     cork() {},
-    uncork: () => sides.on('outer', () => void (response.writableCorked > 0 && response.uncork())),
-    // The outer `on` and `flush` may be those of a compressor.
+    uncork: () => sides.runOn('outer', () => void (response.writableCorked > 0 && response.uncork())),
+    // A compressor may have replaced the outer `on` and `flush`.
     on: EventEmitter.prototype.on.bind(response),
     flush: () => client.flushEachChunk(),
   }
@@ -54,14 +59,14 @@ export function splitResponse(client: AppClient, capture: ServerResponse, sides:
       const result = sides.joined ? outer?.apply(response, args) : inner(...args)
       return result === capture ? response : result
     }
-    // Inner code may have wrapped it by the time that the sides are joined.
+    // The inner method stays after a join, because inner code may have wrapped it by then.
     sides.split(response, { [name]: method }, 'inner')
   }
   sides.split(response, { statusCode: client.presetStatus, statusMessage: undefined }, 'inner')
-  // on-finished keeps its listeners on the response.
+  // Each side has its own listeners. The on-finished package keeps its listeners in `__onFinished`.
   sides.split(response, { ...emptyListenerState(), __onFinished: null }, 'outer')
-  // Hooks for the last moment before the headers wrap the `writeHead` that the inner side sees.
-  onImplicitHead(capture, () => sides.on('inner', () => response.writeHead(response.statusCode)))
+  // Inner hooks wrap the `writeHead` that the inner side sees, so an implicit head has to go through that one.
+  onImplicitHead(capture, () => sides.runOn('inner', () => response.writeHead(response.statusCode)))
   // The `cookies` package calls Node's own `setHeader` on the response, even if that method has been replaced.
   sides.split(response, headerTableState(capture), 'outer')
   splitState(response, capture, sides)
@@ -75,7 +80,9 @@ export function splitResponse(client: AppClient, capture: ServerResponse, sides:
   }
 }
 
-/** The inner side can read the outer side's headers, and only those that it sets itself are captured. */
+/**
+ * Returns header methods that let the inner side read the outer headers. Only the headers that it sets are captured.
+ */
 function headerMethods(client: AppClient, capture: ServerResponse): Record<string, Method> {
   const inherited = client.inheritedHeaders()
   const read = new Set<string>()
@@ -83,14 +90,14 @@ function headerMethods(client: AppClient, capture: ServerResponse): Record<strin
     read.add(name)
     return inherited[name]
   }
-  // On the capture itself, since `writeHead` hands it the headers that it is given.
+  // `setHeader` is replaced on the capture itself, because `writeHead` calls it there for the headers that it is given.
   const { setHeader } = capture
   capture.setHeader = (name, value) => {
     const lowerName = String(name).toLowerCase()
     const outer = [inherited[lowerName] ?? []].flat().map(String)
     // Express appends to a header by reading it and setting it again.
     const own = Array.isArray(value) ? value.filter((each) => !outer.includes(each)) : value
-    const isCopy = read.has(lowerName) && outer.includes(String(value)) && !OF_THE_PAGE.test(lowerName)
+    const isCopy = read.has(lowerName) && outer.includes(String(value)) && !PAGE_HEADER.test(lowerName)
     if (!isCopy) return setHeader.call(capture, name, own)
     capture.removeHeader(name)
     return capture
@@ -112,7 +119,10 @@ function headerMethods(client: AppClient, capture: ServerResponse): Record<strin
   }
 }
 
-/** Outer code such as a compressor writes from callbacks of its own, so the client's state shows while it is sent to. */
+/**
+ * Makes the inner side read the state of the capture. While the client's response is being sent, the connection state
+ * comes from the client by default, because outer code such as a compressor writes from its own callbacks.
+ */
 function splitState(response: ServerResponse, capture: ServerResponse, sides: Sides): void {
   const real = new Map([...CONNECTION_STATE, ...DERIVED_STATE].map((key) => [key, accessTo(response, key)]))
   const read = (key: string) => real.get(key)?.get()
@@ -121,7 +131,7 @@ function splitState(response: ServerResponse, capture: ServerResponse, sides: Si
     Object.defineProperty(response, key, {
       configurable: true,
       get: () =>
-        sides.showing === 'outer' || (whileSending && !sides.chosen && isSending(read))
+        sides.active === 'outer' || (whileSending && !sides.isExplicit && isSending(read))
           ? get()
           : Reflect.get(capture, key),
       set,
@@ -129,7 +139,7 @@ function splitState(response: ServerResponse, capture: ServerResponse, sides: Si
   }
 }
 
-/** A way to a property that still works once the property has been redefined. */
+/** Returns a getter and a setter for a property, which still work after the property has been redefined. */
 function accessTo(owner: object, key: string): { get(): unknown; set(value: unknown): void } {
   for (let holder: object | null = owner; holder !== null; holder = Object.getPrototypeOf(holder)) {
     const { get, set } = Object.getOwnPropertyDescriptor(holder, key) ?? {}
@@ -145,17 +155,17 @@ function accessTo(owner: object, key: string): { get(): unknown; set(value: unkn
   }
 }
 
-/** Each side's listeners hear of its own response, and see its own side as they do. */
+/** Gives each side's listeners only the events of its own response, and makes that side active while they run. */
 function splitEvents(response: ServerResponse, capture: ServerResponse, sides: Sides): void {
   const { emit } = response
   response.emit = (name: string | symbol, ...args: unknown[]) =>
-    sides.on(CONNECTION_EVENTS.has(name) ? 'outer' : sides.showing, () => emit.call(response, name, ...args))
+    sides.runOn(CONNECTION_EVENTS.has(name) ? 'outer' : sides.active, () => emit.call(response, name, ...args))
   // A pipelined response gets its socket later.
-  wrapAssignSocket(response, (assign) => sides.on('outer', assign))
+  wrapAssignSocket(response, (assign) => sides.runOn('outer', assign))
   for (const name of ['finish', 'prefinish', 'close', 'drain', 'error']) {
     capture.prependListener(name, (...args: unknown[]) => {
       if (sides.joined) return
-      sides.on(
+      sides.runOn(
         'inner',
         () => response.listenerCount(name) > 0 && EventEmitter.prototype.emit.call(response, name, ...args),
       )

@@ -1,3 +1,4 @@
+// Applies to a handler's response the restrictions that outer middleware puts on sharing it.
 import { Fields } from '../../http/fields.js'
 import type { OriginRequest, OriginResponse } from '../../origin/origin.js'
 import { addToVary } from '../../policy/client-headers.js'
@@ -9,10 +10,10 @@ import type { MiddlewareContext } from './context.js'
 const NO_FIELDS = new Fields([])
 
 /**
- * Call it before the handler runs. It gives a function that adds to the handler's response what the code ahead of the
- * cache says of sharing it. That code may know who is asking, where the cache cannot tell.
+ * Call this before the handler runs. It returns a function that adds the restrictions and the `Vary` of outer
+ * middleware to the handler's response. That middleware may know who the visitor is when the cache cannot tell.
  */
-export function heedCodeAhead(
+export function watchOuterRestrictions(
   { incoming, client, rule }: MiddlewareContext,
   forwarded: OriginRequest,
 ): (response: OriginResponse) => OriginResponse {
@@ -20,22 +21,24 @@ export function heedCodeAhead(
   const session = hasSession ? stateOfSession(incoming) : undefined
   return (response) => {
     const { status, headers } = response
-    // Hooks are left to run in their own time where no new body can be stored.
+    // The hooks are not run early if there is no new body that could be stored.
     const mayBeStored = status !== 304 && (!headers.has('set-cookie') || rule.settings.ignore.includes('set-cookie'))
     const early = client.earlyHeaders()
     const late = mayBeStored || client.answered ? client.lateHeaders(response) : NO_FIELDS
-    const said = early.plus(late.lines)
-    const refusedAhead = refusalsAmong(said)
-    // Session middleware renews its cookie on any page, so there it is a change to the session that makes one personal.
+    const outer = early.plus(late.lines)
+    const refusedAhead = refusalsAmong(outer)
+    // Session middleware may renew its cookie on any page. So if there is a session, a page is personal when the
+    // session has changed, and not when a cookie is set.
     const setsCookie = hasSession
       ? session === undefined || stateOfSession(incoming) !== session
       : late.has('set-cookie')
     if (setsCookie) refusedAhead.push('set-cookie')
-    const settled = [...keyedByVary(early), ...rule.settings.keyHeaders]
-    // The `Vary: Cookie` of a stale answer may be the rule's own. Without a cookie, no page can be personal by one.
-    const mayBeTheRules = client.answered && setsLifetime(rule) && !variesBy(early).includes('cookie')
-    if (rule.cookies || (mayBeTheRules && !forwarded.headers.has('cookie'))) settled.push('cookie')
-    const varied = variesBy(said).filter((name) => !settled.includes(name))
+    const alreadyKeyed = [...keyedByVary(early), ...rule.settings.keyHeaders]
+    // The `Vary: Cookie` on a stale response may come from the rule and not from middleware. It is safe to ignore if
+    // the request has no cookie, because no cookie can then have made the page personal.
+    const mayComeFromRule = client.answered && setsLifetime(rule) && !variesBy(early).includes('cookie')
+    if (rule.cookies || (mayComeFromRule && !forwarded.headers.has('cookie'))) alreadyKeyed.push('cookie')
+    const varied = variesBy(outer).filter((name) => !alreadyKeyed.includes(name))
     return {
       ...response,
       headers: addToVary(headers, varied),
@@ -49,7 +52,10 @@ function setsLifetime({ settings }: Rule): boolean {
   return (settings.ttl ?? settings.fallbackTtl ?? settings.browserTtl) !== undefined
 }
 
-/** `undefined` if it cannot be read. express-session renews the `cookie` in it by itself. */
+/**
+ * Serializes the session, or returns `undefined` if that fails. It leaves out `cookie`, which express-session renews by
+ * itself.
+ */
 function stateOfSession(incoming: AppMessage): string | undefined {
   try {
     return JSON.stringify([incoming.sessionID, { ...incoming.session, cookie: undefined }])

@@ -1,3 +1,4 @@
+// Lets a handler write directly to the client's response when its request bypasses the cache, so nothing is captured.
 import type { OutgoingHttpHeader, OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import { VIA } from '../../engine/reply.js'
 import { Fields } from '../../http/fields.js'
@@ -8,26 +9,28 @@ import { formatCacheStatus, type Outcome } from '../../policy/reasons.js'
 import { SURROGATE_HEADERS } from '../../policy/tags.js'
 import { handlerError } from './capture.js'
 import type { MiddlewareContext } from './context.js'
-import { NOT_MINE, outerCaches } from './outer-cache.js'
+import { outerCaches, SUPERSEDED_RESPONSE } from './outer-cache.js'
 
 /**
- * Whether the handler may answer its client directly: the request goes past the cache unchanged, and nothing has to
- * hold the answer back. The answer to a write waits for the lower tiers, so that its client reads what it wrote.
+ * Returns true if the request bypasses the cache unchanged, and nothing has to delay the response. The response to an
+ * unsafe request normally waits for the lower tiers to be invalidated, so that the client then reads what it wrote.
  */
-export function mayTakeShortcut(
+export function mayRunDirectly(
   { request, incoming, rule, services }: MiddlewareContext,
   forwarded: OriginRequest,
-  noOtherWay = false,
+  bodyConsumed = false,
 ): boolean {
   if (forwarded.headers !== request.headers.forwarded || rule.settings.esi || incoming.httpVersionMajor !== 1)
     return false
   return (
-    noOtherWay || isSafeMethod(request.method) || [...services.engine.caches.values()].every(({ backing }) => !backing)
+    bodyConsumed ||
+    isSafeMethod(request.method) ||
+    [...services.engine.caches.values()].every(({ backing }) => !backing)
   )
 }
 
-/** Runs a handler on the client's own response. The engine is shown the head, to count it and to invalidate by it. */
-export function takeShortcut(context: MiddlewareContext, run: () => unknown): Promise<OriginResponse> {
+/** Runs a handler on the client's own response. The engine gets only the head, for its metrics and for invalidation. */
+export function runDirectly(context: MiddlewareContext, run: () => unknown): Promise<OriginResponse> {
   const { incoming, client, services } = context
   const { response } = client
   const { writeHead } = response
@@ -52,8 +55,8 @@ export function takeShortcut(context: MiddlewareContext, run: () => unknown): Pr
         if (!watching) return false
         watching = false
         outerCaches.delete(incoming)
-        context.stepAside()
-        resolve(NOT_MINE)
+        context.markSuperseded()
+        resolve(SUPERSEDED_RESPONSE)
         return true
       },
     })
@@ -78,19 +81,21 @@ export function takeShortcut(context: MiddlewareContext, run: () => unknown): Pr
   })
 }
 
-/** What the engine will say of the request, which it does only after the head has left. */
+/**
+ * Predicts the engine's outcome for `Cache-Status`, because the engine decides it only after the head has been sent.
+ */
 function outcomeOf({ request, rule }: MiddlewareContext): Outcome {
   try {
     const plan = planRequest(request, rule)
-    const despitePlan = request.headers.summary.preconditioned ? 'precondition' : 'read-before-cache'
-    const detail = plan.kind === 'pass' ? plan.reason : despitePlan
+    const fallbackReason = request.headers.summary.preconditioned ? 'precondition' : 'read-before-cache'
+    const detail = plan.kind === 'pass' ? plan.reason : fallbackReason
     return { forward: detail === 'method' ? 'method' : 'bypass', detail }
   } catch {
     return { forward: 'bypass', detail: 'rule-error' }
   }
 }
 
-/** Takes headers in any of the forms that `writeHead` does. */
+/** Sets headers that are given in any of the forms that `writeHead` accepts. */
 function setHeaders(response: ServerResponse, given: object): void {
   if (!Array.isArray(given)) {
     for (const [name, value] of Object.entries(given as OutgoingHttpHeaders)) {

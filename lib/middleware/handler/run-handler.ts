@@ -1,4 +1,4 @@
-// Running a handler on a request object of its own, as `wrap()` and includes do.
+// Runs a handler on a new request object, as `wrap()` and ESI includes do.
 import { IncomingMessage, type ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import { Fields } from '../../http/fields.js'
@@ -12,11 +12,11 @@ type Parts = Pick<IncomingMessage, 'method' | 'url'> & HeaderViews
 
 const NO_FIELDS = new Fields([])
 
-export function freshHeaders(headers: Fields): HeaderViews {
+export function headerViewsOf(headers: Fields): HeaderViews {
   return changedHeaders({ headers: {}, rawHeaders: [] }, NO_FIELDS, headers)
 }
 
-/** A request that no client sent. Its body, if it has one, is that of `upload`. */
+/** Creates a synthetic request. If `upload` is given, the new request gets its body from it. */
 export function newRequest(socket: Socket, parts: Parts, upload?: IncomingMessage): IncomingMessage {
   const request = Object.assign(new IncomingMessage(socket), parts)
   Object.assign(request, { httpVersion: '1.1', httpVersionMajor: 1, httpVersionMinor: 1 })
@@ -38,18 +38,18 @@ export function newRequest(socket: Socket, parts: Parts, upload?: IncomingMessag
     end()
   })
   upload.once('close', () => upload.readableEnded || socket.destroy())
-  // What the handler leaves unread must not block the connection's next request.
+  // The rest of the upload is drained, so that it does not block the next request on the connection.
   request.once('close', () => upload.off('data', pass).resume())
   return request
 }
 
-/** Whatever a handler throws, at once or later, fails its run and nothing else. */
+/** Runs a handler. If it throws or its promise rejects, only this run fails. */
 export function runHandler(handler: Handler, capture: Capture, { services, request }: MiddlewareContext): void {
-  if (capture.over) return
+  if (capture.isDone) return
   const { response } = capture
   const fail = (thrown: unknown) => {
-    // Until the headers, the engine reports the failure.
-    const unreported = capture.over || response.headersSent
+    // The engine reports a failure that comes before the headers. A later one has to be reported here.
+    const unreported = capture.isDone || response.headersSent
     const error = capture.fail(thrown)
     if (unreported) services.engine.events.report(error, request)
   }

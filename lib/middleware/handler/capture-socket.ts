@@ -1,25 +1,26 @@
+// Provides the socket that a handler writes to while the cache captures its response.
 import type { Socket } from 'node:net'
 import { Duplex } from 'node:stream'
 
-/** What an app learns of a client from its socket. */
-const FACTS = [
+/** The properties and methods through which an app learns about the client's connection. */
+const COPIED_PROPERTIES = [
   ...['remoteAddress', 'remotePort', 'remoteFamily', 'localAddress', 'localPort', 'server'],
   ...['encrypted', 'authorized', 'authorizationError', 'servername', 'alpnProtocol'],
 ]
-const QUESTIONS = ['address', 'getPeerCertificate', 'getProtocol', 'getCipher']
+const BOUND_METHODS = ['address', 'getPeerCertificate', 'getProtocol', 'getCipher']
 
 /** Takes bytes, and calls `done` when it has room for more. */
 export type Sink = (bytes: Buffer, done: () => void) => void
 
-/** The socket of a handler that answers the cache. It tells of the client's connection, but lives its own life. */
-export class StandInSocket extends Duplex {
+/** A socket that reports the details of the client's connection, but stays open or closes independently of it. */
+export class CaptureSocket extends Duplex {
   readonly #sink: Sink
 
   constructor(real: Socket, sink: Sink) {
     super({ decodeStrings: false })
     this.#sink = sink
-    for (const name of FACTS) Reflect.set(this, name, Reflect.get(real, name))
-    for (const name of QUESTIONS) Reflect.set(this, name, Reflect.get(real, name)?.bind(real))
+    for (const name of COPIED_PROPERTIES) Reflect.set(this, name, Reflect.get(real, name))
+    for (const name of BOUND_METHODS) Reflect.set(this, name, Reflect.get(real, name)?.bind(real))
   }
 
   override _read(): void {}
