@@ -20,7 +20,7 @@ const SLOW = [
   /^test\/limits\/(?:capped|memory)/,
   /^test\/model\/fleet/,
   /^test\/scenarios\/crowds/,
-  /^test\/server\/(?:workers|run)\./,
+  /^test\/server\/(?:workers|run|without-direct-io)\./,
   /^test\/store\/(?:disk|fleet|processes|contract)/,
 ]
 const FAILURES_SHOWN = 5

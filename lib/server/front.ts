@@ -6,7 +6,7 @@ import { isRejection, type Rejection, type Request, readRequest, refusal, type W
 import type { Core } from '../transport/core.js'
 import { createResponder, type ProxyOptions, rejectionReply } from '../transport/proxy.js'
 import type { Recipient } from '../transport/writer.js'
-import type { Access } from './log/access.js'
+import type { Access, Refused } from './log/access.js'
 
 export const NO_CONNECT = refusal(501, 'This is a reverse proxy: it does not take CONNECT.')
 export const UNKNOWN_EXPECTATION = refusal(417, 'The only expectation supported is 100-continue.')
@@ -43,11 +43,9 @@ export class Front {
     else this.#respond(request, client)
   }
 
-  /** The method and the target are empty if they could not be read. */
-  refuse(rejection: Rejection, { method, target, peer }: Pick<WireRequest, 'method' | 'target' | 'peer'>): Reply {
+  refuse(rejection: Rejection, refused: Refused): Reply {
     const reply = rejectionReply(rejection)
-    const incoming = { method: method || undefined, url: target, socket: { remoteAddress: peer.address } }
-    this.#onOwnReply({ status: reply.status, outcome: reply.outcome, incoming })
+    this.#onOwnReply({ status: reply.status, outcome: reply.outcome, refused })
     return reply
   }
 

@@ -3,7 +3,7 @@ import { tokenList } from '../../http/list.js'
 import { badRequest, type Rejection, UNKNOWN_CODING } from '../../policy/request.js'
 import { CHUNKS_IN_HTTP10, NO_HOST } from '../../transport/request-limits.js'
 import { NO_CONNECT, UNKNOWN_EXPECTATION } from '../front.js'
-import type { ParsedHead } from './head-parser.js'
+import { BAD_TARGET, type ParsedHead } from './head-parser.js'
 
 export interface Framing {
   bodyLength: number | 'chunked'
@@ -15,13 +15,15 @@ export interface Framing {
   opensWebSocket: boolean
 }
 
+/** The targets that do not start with "/" (§3.2): "*", and a URL, which this matches up to its path. */
+const OTHER_TARGET = /^(?:\*$|[a-z]+:\/\/[\w.~:[\]-]+(?:[/?]|$))/i
 /** At most 15 digits count, so that the number is exact. */
 const LENGTH = /^0*\d{1,15}$/
 const BAD_LENGTH = badRequest('The request must have at most one Content-Length, and it must be a number.')
 const LENGTH_AND_CHUNKS = badRequest('The request has both Content-Length and Transfer-Encoding.')
 const NOT_CHUNKED = badRequest('The last transfer coding of a request must be chunked.')
 
-export function readFraming({ method, minorVersion, headers }: ParsedHead): Framing | Rejection {
+export function readFraming({ method, target, minorVersion, headers }: ParsedHead): Framing | Rejection {
   let hasHost = false
   let hasLength = false
   let hasCoding = false
@@ -38,6 +40,7 @@ export function readFraming({ method, minorVersion, headers }: ParsedHead): Fram
     else if (name === 'connection' || name === 'proxy-connection') options += `,${headers.valueAt(at)}`
   }
   if (method === 'CONNECT') return NO_CONNECT
+  if (target[0] !== '/' && !OTHER_TARGET.test(target)) return BAD_TARGET
   if (minorVersion === 1 && !hasHost) return NO_HOST
 
   let bodyLength: Framing['bodyLength'] = 0

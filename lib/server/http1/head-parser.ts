@@ -23,20 +23,17 @@ export const CR = 0x0d
 export const SPACE = 0x20
 export const DELETE = 0x7f
 const COLON = 0x3a
-const SLASH = 0x2f
 const VERSION_LENGTH = 'HTTP/1.1\r\n'.length
 
 /** 1 for each byte that a token may hold (RFC 9110 §5.6.2). */
 const IN_TOKEN = Uint8Array.from({ length: 256 }, (_, byte) =>
   Number(/[\w!#$%&'*+.^`|~-]/.test(String.fromCharCode(byte))),
 )
-/** The targets that do not start with "/": "*", and a URL up to its path. */
-const OTHER_TARGET = /^(?:\*$|[a-z]+:\/\/[\w.~:[\]-]+(?:[/?]|$))/i
 
 export const notHttp = (fault: string): Rejection => badRequest(`The request is not valid HTTP: ${fault}.`)
 
 const BAD_METHOD = notHttp('it must start with a method and one space')
-const BAD_TARGET = notHttp('its target must be a path or a URL, followed by one space')
+export const BAD_TARGET = notHttp('its target must be a path or a URL, followed by one space')
 const BAD_VERSION = notHttp('its first line must end with HTTP/1.1 or HTTP/1.0, and CRLF')
 const BAD_NAME = notHttp('a header line must start with a name and a colon')
 const BAD_VALUE = notHttp('a header value holds a control character, or its line does not end with CRLF')
@@ -70,7 +67,6 @@ export function parseHead(bytes: Buffer, start: number, end: number): ParsedHead
   if (typeof headEnd !== 'number') return headEnd
   const text = readLatin1(bytes, start, headEnd)
   const target = text.slice(targetStart - start, targetEnd - start)
-  if (bytes[targetStart] !== SLASH && method !== 'CONNECT' && !OTHER_TARGET.test(target)) return BAD_TARGET
   return { method, target, minorVersion, headers: Fields.within(text, names, spans), length: headEnd - start }
 }
 

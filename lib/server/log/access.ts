@@ -1,21 +1,16 @@
 // Writes the access log, and removes possible secrets from the paths that are logged.
 import type { Reply } from '../../engine/reply.js'
-import { plainAddress } from '../../http/address.js'
 import { pathOf, queryOf } from '../../http/target.js'
 import { formatCacheStatus } from '../../policy/reasons.js'
-import type { Request } from '../../policy/request.js'
+import type { Request, WireRequest } from '../../policy/request.js'
 import type { Logger } from './logger.js'
 
-/** The facts that are known about every request, even one that could not be parsed. */
-export interface Arrival {
-  socket: { remoteAddress?: string | undefined }
-  method?: string | undefined
-  url?: string | undefined
-}
+/** What is known of a refused request. Its method and target are empty if they could not be parsed. */
+export type Refused = Pick<WireRequest, 'method' | 'target' | 'peer'>
 
 export interface Access extends Pick<Reply, 'status' | 'outcome'> {
   request?: Request | undefined
-  incoming?: Arrival
+  refused?: Refused
   rule?: { name: string }
   milliseconds?: number
 }
@@ -32,19 +27,18 @@ export function loggablePath(target: string): string {
   return (names ? `${path}?${names.join('&')}` : path).slice(0, MAX_PATH_LENGTH)
 }
 
-export function logAccess(logger: Logger, { request, incoming, rule, status, outcome, milliseconds }: Access): void {
+export function logAccess(logger: Logger, { request, refused, rule, status, outcome, milliseconds }: Access): void {
   // The target of a refused request may be a URL with a password.
-  const target = request?.target ?? (incoming?.url?.startsWith('/') ? incoming.url : undefined)
-  const peer = incoming?.socket.remoteAddress
+  const target = request?.target ?? (refused?.target.startsWith('/') ? refused.target : undefined)
   const fields = {
-    method: request?.method ?? incoming?.method,
+    method: request?.method ?? (refused?.method || undefined),
     host: request?.host,
     path: target && loggablePath(target),
     status,
     cache: formatCacheStatus(outcome),
     ms: milliseconds && Math.round(milliseconds * 10) / 10,
     rule: rule?.name,
-    client: request?.headers.hop.client ?? (peer && plainAddress(peer)),
+    client: request?.headers.hop.client ?? refused?.peer.address,
   }
   logger.info(fields, 'request')
 }
