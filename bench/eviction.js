@@ -1,7 +1,6 @@
 // Replays one seeded trace through each eviction policy and compares its misses with LRU's.
 // Usage: npm run build && node bench/eviction.js
-import { createEvictionPolicy } from '#lib/store/eviction/create.js'
-import { Evictable } from '#lib/store/eviction/policy.js'
+import { policyOfItems } from '../test/store/eviction/items.js'
 
 const KEYS = 100_000
 const REQUESTS = 2_000_000
@@ -11,14 +10,6 @@ const ROOM = KEYS * 0.05
 const SEED = 1
 const DEFAULT_POLICY = 's3-fifo'
 const TARGET = 0.9
-
-class Item extends Evictable {
-  constructor(key) {
-    super()
-    this.key = key
-    this.size = 1024
-  }
-}
 
 /** A 32-bit linear congruential generator: the same numbers in [0, 1) on every machine. */
 function seededRandom(seed) {
@@ -56,7 +47,7 @@ function makeTrace() {
 }
 
 function countMisses(name, trace) {
-  const policy = createEvictionPolicy(name, { bytes: ROOM * 1024, entries: Infinity })
+  const policy = policyOfItems(name, { bytes: ROOM * 1024, entries: Infinity })
   const held = new Map()
   let misses = 0
   for (const key of trace) {
@@ -67,7 +58,7 @@ function countMisses(name, trace) {
     }
     misses++
     if (held.size === ROOM) held.delete(policy.evict().key)
-    const item = new Item(key)
+    const item = policy.item(key, 1024)
     held.set(key, item)
     policy.add(item)
   }

@@ -3,15 +3,19 @@ import fc from 'fast-check'
 import t from 'tap'
 import { matcherFor } from '#lib/policy/purge.js'
 import { MemoryStore } from '#lib/store/memory/memory-store.js'
-import { sizeOf } from '#lib/store/memory/size.js'
+import { encodeRecord } from '#lib/store/memory/record.js'
 import { PurgeLog } from '#lib/store/purge-log.js'
 import { RecentMap } from '#lib/util/recent-map.js'
 import { fuzzing } from '../support/fuzz.js'
 import { entryFor, hard, queryFor, tag, url } from './support/entries.js'
+import { FULL_ENTRY } from './support/samples.js'
 
 const runs = fuzzing(300)
+const MB = 1024 * 1024
 const ROOMY = { bytes: 2 ** 30, entries: Number.POSITIVE_INFINITY }
 const EVERYTHING = hard({ kind: 'all' })
+
+const sizeOf = (entry) => encodeRecord(entry).size
 
 function createStore(capacity = ROOMY, eviction = 'lru') {
   const drops = []
@@ -59,7 +63,7 @@ t.test('the memory store agrees with a plain list, whatever is done to it', asyn
       for (const [name, { entry }] of model) if (entry.reuse.keepUntil <= now) model.delete(name)
       for (const { entry, fresh } of model.values()) {
         const found = store.find(queryFor(entry.target, { host: entry.host, value: entry.signature }), now).entry
-        ok(found.body === entry.body && found.reuse.anonymous.fresh === fresh)
+        deepStrictEqual([found.body, found.reuse.anonymous.fresh], [entry.body, fresh])
       }
       const bytes = [...model.values()].reduce((sum, { entry }) => sum + sizeOf(entry), 0)
       deepStrictEqual([store.usage.entries, store.usage.bytes], [model.size, bytes])
@@ -75,8 +79,8 @@ t.test('every eviction policy keeps both budgets, as entries come and grow', asy
     const { store } = createStore({ bytes: 12_000, entries: 4 }, policy)
     for (const { name, length, grow } of steps) {
       const slot = store.put(entryFor(`/${name}`, { now: 0, text: 'x'.repeat(length % (name * 400 + 1)) }), 0)
-      if (slot && grow % 2) store.addHead(slot, grow % 3, 'h'.repeat(grow))
-      else if (slot) store.addCoding(slot, slot.entry.body, { br: Buffer.alloc(grow) })
+      if (slot && grow % 2) store.addCoding(slot, { identity: Buffer.alloc(grow) })
+      else if (slot) store.addCoding(slot, { br: Buffer.alloc(grow) })
       ok(store.usage.bytes <= 12_000 && store.usage.entries <= 4)
     }
     await store.purge(EVERYTHING)
@@ -126,15 +130,106 @@ t.test('suspended entries are hidden, even after a soft purge, and purges still 
   t.same(found(), ['/kept', '/later'])
 })
 
-t.test('a prepared head is counted, and goes when the entry changes', async (t) => {
+t.test('what is prepared from an entry is counted, and goes when the entry changes', async (t) => {
   const { store } = createStore()
   const entry = entryFor('/a', { now: 0 })
-  const slot = store.put(entry, 0)
-  store.addHead(slot, 2, 'h'.repeat(500))
-  t.same(slot.heads, [undefined, undefined, 'h'.repeat(500)])
-  t.ok(store.usage.bytes > sizeOf(entry) + 500)
+  const find = () => store.find(queryFor('/a'), 0)
   store.put(entry, 0)
-  t.same([slot.heads, store.usage.bytes], [undefined, sizeOf(entry)])
+  store.addPrepared(find(), 2, { bytes: 5000 })
+  t.same(find().prepared, [undefined, undefined, { bytes: 5000 }])
+  t.ok(store.footprint.hot > 5000)
+  store.put(entry, 0)
+  t.same([store.footprint.hot, find().prepared, store.usage.bytes], [0, undefined, sizeOf(entry)])
+})
+
+t.test(
+  'hot slots stay within a quarter of the budget, and the entry that is asked for most is among them',
+  async (t) => {
+    const { store } = createStore({ ...ROOMY, bytes: 8 * MB })
+    const find = (at) => store.find(queryFor(`/${at}`), 0)
+    for (let at = 0; at < 10_000; at++) store.put(entryFor(`/${at}`, { now: 0 }), 0)
+    let most = 0
+    for (let at = 0; at < 30_000; at++) {
+      store.addPrepared(find(at % 10_000), 0, { bytes: 1000 })
+      most = Math.max(most, store.footprint.hot)
+    }
+    t.ok(most > MB && most <= 2 * MB, `they took ${most} bytes`)
+    find(9999)
+    t.equal(find(9999), find(9999))
+  },
+)
+
+t.test('any entry comes out of memory as it went in', async (t) => {
+  const text = fc.oneof(fc.string({ unit: 'binary' }), fc.constant('\ud800"\\\n\0'))
+  const lines = fc
+    .array(fc.tuple(fc.constantFrom('A', 'B'), fc.oneof(fc.constant('1'), text)))
+    .map((list) => list.flat())
+  const time = fc.oneof(fc.integer(), fc.constantFrom(1.5, Number.POSITIVE_INFINITY, Number.NEGATIVE_INFINITY))
+  const bytes = fc
+    .tuple(fc.constantFrom(0, 1, 9000, 20_000), fc.nat(255))
+    .map(([length, fill]) => Buffer.alloc(length, fill))
+  const head = { key: text, target: text, signature: text, tags: fc.array(text), originHeaders: lines, headers: lines }
+  const codings = fc.record({
+    identity: fc.option(bytes, { nil: undefined }),
+    gzip: bytes,
+    br: fc.option(bytes, { nil: undefined }),
+  })
+  const bases = fc.constantFrom(FULL_ENTRY.entry, entryFor('/', { now: 0 }))
+  const property = fc.property(bases, fc.record({ ...head, modifiedAt: time }), codings, (base, changes, body) => {
+    const { store } = createStore()
+    const entry = { ...base, ...changes, body: { ...base.body, ...body } }
+    store.put(entry, 0)
+    deepStrictEqual(store.find({ ...entry, matches: () => true }, 0).entry, entry)
+  })
+  t.doesNotThrow(() => fc.assert(property, runs))
+})
+
+t.test('entries are listed in the order of their hosts and URLs, whatever characters those hold', async (t) => {
+  const path = fc.string({ unit: fc.constantFrom('a', 'b', '\0', '\x7f', '\x80', 'é', '\uffff', '😀'), maxLength: 6 })
+  const urls = fc.uniqueArray(fc.tuple(fc.constantFrom('', 'a', 'a.b', 'ab'), path), {
+    selector: String,
+    size: 'medium',
+  })
+  const property = fc.property(urls, path, (list, prefix) => {
+    const { store } = createStore()
+    for (const [host, rest] of list) store.put(entryFor(`/${rest}`, { now: 0, host }), 0)
+    const listed = [...store.select({ kind: 'prefix', target: `/${prefix}` })].flatMap((slot) => slot?.entry ?? [])
+    const expected = list.filter(([, rest]) => rest.startsWith(prefix)).map(([host, rest]) => `${host} /${rest}`)
+    deepStrictEqual(
+      listed.map(({ host, target }) => `${host} ${target}`),
+      expected.sort(),
+    )
+  })
+  t.doesNotThrow(() => fc.assert(property, runs))
+})
+
+t.test('freed space is used again, and a body that was handed out never changes', async (t) => {
+  const budget = 4 * MB
+  const { store } = createStore({ ...ROOMY, bytes: budget }, 's3-fifo')
+  const textOf = (at) => `${at} `.repeat(1 + ((at * 7919) % 400))
+  const handedOut = []
+  let most = 0
+  for (let at = 0; at < 40_000; at++) {
+    store.put(entryFor(`/${at}`, { now: 0, text: textOf(at), tags: [`t${at % 3}`] }), 0)
+    // One entry in twenty is hit and stays, so no segment becomes empty by itself.
+    if (at % 20 === 0) {
+      const slot = store.find(queryFor(`/${at}`), 0)
+      store.use(slot, 0)
+      handedOut.push([at, slot.entry.body.identity])
+    }
+    most = Math.max(most, store.footprint.arena)
+  }
+  t.ok(most < 1.125 * budget + MB, `the arena grew to ${most} bytes`)
+  t.ok(handedOut.every(([at, bytes]) => String(bytes) === textOf(at)))
+  const held = [...store.select({ kind: 'all' })].map(({ entry }) => entry)
+  t.equal(held.length, store.usage.entries)
+  t.ok(
+    held.every(({ target }) => String(store.find(queryFor(target), 0).entry.body.identity) === textOf(target.slice(1))),
+  )
+
+  await store.purge(hard(tag('t0'), tag('t1')))
+  await store.sweep(0)
+  t.ok(store.footprint.arena < 1.125 * store.usage.bytes + MB, 'and a sweep gives back what a purge has left')
 })
 
 t.test('a lower capacity is reached by eviction, and another rule displaces an entry', async (t) => {

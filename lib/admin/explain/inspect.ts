@@ -60,7 +60,7 @@ export async function inspect(engine: Engine, history: MissHistory, question: In
   const plan = engine.plan(request, rule)
   const suited = plan.kind === 'lookup' ? cache.memory.find(new VariantMatcher(plan), now) : undefined
   return {
-    entries: [...new Set(suited ? [suited, ...slots] : slots)].map((slot) => ({
+    entries: (suited ? [suited, ...slots.filter(({ id }) => id !== suited.id)] : slots).map((slot) => ({
       ...summariseEntry(slot, cache.name, now),
       matches: slot === suited,
     })),

@@ -139,7 +139,7 @@ async function findSlots(
   if (tag !== undefined) {
     const tagged = await firstSlots(memory.select({ kind: 'tag', tag }), FEW_TAGGED)
     const matches = matcherFor(selector)
-    if (tagged.length < FEW_TAGGED) return [...new Set(tagged)].filter((slot) => isAhead(slot) && matches(slot.entry))
+    if (tagged.length < FEW_TAGGED) return tagged.filter((slot) => isAhead(slot) && matches(slot.entry))
   }
   return firstSlots(
     memory.select(selector, from),

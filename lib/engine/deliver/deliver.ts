@@ -44,7 +44,7 @@ export function deliverHit(
     freshness === 'revalidating' ? 'stale-while-revalidate' : freshness === 'tolerated' ? 'max-stale' : undefined
   const head = slot && tier === 'memory' ? preparedHeadFor(context, slot, now) : undefined
   if (head) return head.replyAt(entry, ageOf(entry.reuse, now), ttl, detail)
-  return deliverEntry(context, slot?.entry ?? entry, { outcome: { ttl, detail, tier }, now })
+  return deliverEntry(context, entry, { outcome: { ttl, detail, tier }, now })
 }
 
 /** There is none for a reply that depends on more of the request than its method, coding and validators. */
@@ -56,7 +56,7 @@ function preparedHeadFor({ request, rule, lookup, cache }: CacheContext, slot: S
   const unchanged = isUnchangedFor(request, entry, now)
   const isHead = request.method === 'HEAD'
   const index = CODINGS.indexOf(coding) * 3 + (unchanged ? 2 : isHead ? 1 : 0)
-  const kept = slot.heads?.[index]
+  const kept = slot.prepared?.[index]
   if (kept !== undefined) return kept as PreparedHead
 
   const body = unchanged || isHead || entry.status === 204 ? EMPTY_BODY : entry.body[coding]
@@ -67,7 +67,7 @@ function preparedHeadFor({ request, rule, lookup, cache }: CacheContext, slot: S
       ? { ...notModified(headers, {}), body }
       : { status: entry.status, headers, body, saved: isHead ? 0 : entry.body.length },
   )
-  cache.memory.addHead(slot, index, head)
+  cache.memory.addPrepared(slot, index, head)
   return head
 }
 

@@ -28,7 +28,7 @@ export class PreparedHead {
   }
 
   /** About how much memory it holds, with its latest reply. */
-  get length(): number {
+  get bytes(): number {
     return 500 + this.text.length * 3
   }
 

@@ -20,7 +20,12 @@ export function findBestEntry({ cache, matcher }: CacheContext, now: number, bel
   const { position } = cache.log
   const slot = cache.memory.find(matcher, now)
   if (slot !== undefined) {
-    return { entry: slot.entry, position, slot, tier: slot === below?.slot ? below.tier : 'memory' }
+    return {
+      entry: slot.entry,
+      position,
+      slot,
+      tier: below && slot.serial === below.slot?.serial ? below.tier : 'memory',
+    }
   }
   const entry = below && cache.log.applyPurgesSince(below.entry, below.position)
   return entry && below && { entry, position, slot: undefined, tier: below.tier }

@@ -2,7 +2,6 @@
 import { type Freshness, freshnessOf, isInLastTenth, isServable } from '../../policy/reuse.js'
 import type { Entry } from '../../store/entry.js'
 import type { Slot } from '../../store/memory/slot.js'
-import { ownCopy } from '../../util/own-copy.js'
 import { gunzipSmall, SMALL_BODY } from '../body/codec.js'
 import { chooseCoding } from '../body/codings.js'
 import type { CacheContext } from '../context.js'
@@ -40,6 +39,6 @@ export function recordHit({ request, rule, cache, services }: CacheContext, slot
   }
   const mayKeepPlain = body.identity === undefined && body.length <= SMALL_BODY && slot.hits > 1
   if (mayKeepPlain && (isShell || chooseCoding(body, accepted) === 'identity')) {
-    cache.memory.addCoding(slot, body, { identity: ownCopy(gunzipSmall(body.gzip)) })
+    cache.memory.addCoding(slot, { identity: gunzipSmall(body.gzip) })
   }
 }

@@ -1,15 +1,14 @@
+// Adds the Brotli coding to entries whose clients accept it, in the background and one at a time.
 import type { MemoryStore } from '../../store/memory/memory-store.js'
 import type { Slot } from '../../store/memory/slot.js'
-import { ownCopy } from '../../util/own-copy.js'
 import { brotli, decode } from '../body/codec.js'
 
 const LONGEST_QUEUE = 64
 
-/** Makes Brotli forms in the background, one at a time. What finds the queue full is offered again on its next hit. */
+/** An entry that finds the queue full is offered again at its next hit. */
 export class BrotliQueue {
-  readonly #waiting = new Map<Slot, MemoryStore>()
-  /** By their gzip form: bodies that Brotli makes no smaller. */
-  readonly #notWorthIt = new WeakSet<Buffer>()
+  /** By the serial of the slot, because each hit may bring another handle on the same entry. */
+  readonly #waiting = new Map<number, { slot: Slot; memory: MemoryStore }>()
   readonly #onError: (error: unknown) => void
   #working: Promise<void> | undefined
 
@@ -18,9 +17,8 @@ export class BrotliQueue {
   }
 
   offer(slot: Slot, memory: MemoryStore): void {
-    const { gzip } = slot.entry.body
-    if (gzip === undefined || this.#waiting.size >= LONGEST_QUEUE || this.#notWorthIt.has(gzip)) return
-    this.#waiting.set(slot, memory)
+    if (slot.brotliIsLarger || this.#waiting.size >= LONGEST_QUEUE || this.#waiting.has(slot.serial)) return
+    this.#waiting.set(slot.serial, { slot, memory })
     this.#working ??= this.#work()
   }
 
@@ -34,9 +32,9 @@ export class BrotliQueue {
   }
 
   async #work(): Promise<void> {
-    for (const [slot, memory] of this.#waiting) {
+    for (const [serial, { slot, memory }] of this.#waiting) {
       await this.#recode(slot, memory).catch(this.#onError)
-      this.#waiting.delete(slot)
+      this.#waiting.delete(serial)
     }
     this.#working = undefined
   }
@@ -46,7 +44,7 @@ export class BrotliQueue {
     if (!slot.held || body.gzip === undefined || body.br !== undefined) return
     const plain = body.identity ?? (await decode(body.gzip, 'gzip', body.length))
     const br = typeof plain === 'string' ? undefined : await brotli(plain)
-    if (br !== undefined && br.length < body.gzip.length) memory.addCoding(slot, body, { br: ownCopy(br) })
-    else this.#notWorthIt.add(body.gzip)
+    if (br !== undefined && br.length < body.gzip.length) memory.addCoding(slot, { br })
+    else slot.brotliIsLarger = true
   }
 }

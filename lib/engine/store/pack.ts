@@ -2,7 +2,6 @@
 import { parseEsi } from '../../http/esi.js'
 import { computeEtag } from '../../http/etag.js'
 import type { StoredBody } from '../../store/entry.js'
-import { ownCopy } from '../../util/own-copy.js'
 import { Semaphore } from '../../util/semaphore.js'
 import { decode, gzip } from '../body/codec.js'
 import { mayRecode, type PendingEntry } from './pending-entry.js'
@@ -30,9 +29,9 @@ function packPlain(pending: PendingEntry, sent: Buffer, plain: Buffer): StoredBo
     taggedForm: originEtag === undefined ? 'identity' : coding,
     cameAs: coding,
     length: plain.length,
-    identity: gzipped ? undefined : ownCopy(plain),
-    gzip: gzipped && ownCopy(gzipped),
-    br: coding === 'br' ? ownCopy(sent) : undefined,
+    identity: gzipped ? undefined : plain,
+    gzip: gzipped,
+    br: coding === 'br' ? sent : undefined,
     fragments: pending.template ? parseEsi(plain) : undefined,
   })
   if (!mayRecode(pending, plain.length)) return bodyWith(undefined)

@@ -18,7 +18,6 @@ import { checkStorable, type Refused, type ResponseToCheck } from '../../policy/
 import { SURROGATE_HEADERS, tagsOf } from '../../policy/tags.js'
 import { signatureOf, varyNames } from '../../policy/variant.js'
 import type { Entry, EntryHead, StoredBody } from '../../store/entry.js'
-import { ownText } from '../../util/own-copy.js'
 import type { CacheContext } from '../context.js'
 import type { Fetched } from '../fetch/fetch.js'
 
@@ -114,8 +113,8 @@ function pendingEntry(
     signature: signatureOf(lookup, vary),
     requiredCoding: coding === undefined && wasNegotiated(sentAs, fetched.asked) ? sentAs : undefined,
     host: canonicalHost(request.host),
-    target: ownText(canonicalTarget(lookup.query.target)),
-    tags: tagsOf(response, lookup).map(ownText),
+    target: canonicalTarget(lookup.query.target),
+    tags: tagsOf(response, lookup),
     fingerprint: rule.fingerprint,
     status: response.status,
     reuse: verdict.reuse,

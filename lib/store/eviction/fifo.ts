@@ -1,18 +1,18 @@
-import type { Evictable } from './policy.js'
+// Evicts the entry that was added first, however much it is used.
+import type { RowId } from '../rows.js'
 import { Queue } from './queue.js'
 import { QueuedPolicy } from './queued-policy.js'
 
-/** Evicts the item that was added first, however much it is used. */
-export class Fifo<T extends Evictable> extends QueuedPolicy<T> {
-  readonly #queue = new Queue<T>()
+export class Fifo extends QueuedPolicy {
+  readonly #queue = new Queue(this.rows)
 
-  touch(_item: T): void {}
+  touch(_id: RowId): void {}
 
-  protected queueFor(): Queue<T> {
+  protected queueFor(): Queue {
     return this.#queue
   }
 
-  protected chooseVictim(): T | undefined {
+  protected chooseVictim(): RowId {
     return this.#queue.oldest
   }
 }

@@ -1,7 +1,7 @@
-import { hashOf } from '../hash.js'
+// Remembers the hashes of keys that S3-FIFO has evicted lately.
 
 const BUCKET_SLOTS = 8
-/** No key has this hash. */
+/** A key that happens to have this hash is taken for remembered, which is harmless. */
 const EMPTY = 0
 
 /**
@@ -21,16 +21,16 @@ export class Ghosts {
     if (wanted > slots * 2 || wanted < slots / 2) this.#hashes = new Uint32Array(wanted)
   }
 
-  add(key: string): void {
-    const hash = hashOf(key)
+  add(keyHash: number): void {
+    const hash = keyHash >>> 0
     const first = this.#bucketOf(hash)
     this.#hashes.copyWithin(first + 1, first, first + BUCKET_SLOTS - 1)
     this.#hashes[first] = hash
   }
 
   /** Forgets the key, and tells whether it was remembered. */
-  take(key: string): boolean {
-    const hash = hashOf(key)
+  take(keyHash: number): boolean {
+    const hash = keyHash >>> 0
     const first = this.#bucketOf(hash)
     const end = first + BUCKET_SLOTS
     for (let slot = first; slot < end; slot++) {
@@ -42,7 +42,7 @@ export class Ghosts {
     return false
   }
 
-  /** Scales the hash to the table, and so uses its high bits, which FNV mixes best. */
+  /** Scales the hash to the table. */
   #bucketOf(hash: number): number {
     return Math.floor((hash / 2 ** 32) * (this.#hashes.length / BUCKET_SLOTS)) * BUCKET_SLOTS
   }

@@ -1,31 +1,38 @@
-import type { Evictable } from './policy.js'
+// A doubly linked list of rows, oldest first. The links are in the rows themselves.
+import type { RowId, Rows } from '../rows.js'
 
-/** A doubly linked list, oldest first, threaded through the items' own fields. */
-export class Queue<T extends Evictable> {
-  oldest: T | undefined = undefined
+export class Queue {
+  oldest: RowId = 0
   entries = 0
   bytes = 0
-  #newest: T | undefined = undefined
+  readonly #rows: Rows
+  #newest: RowId = 0
 
-  push(item: T): void {
-    item.older = this.#newest
-    if (this.#newest) this.#newest.newer = item
-    else this.oldest = item
-    this.#newest = item
-    this.entries++
-    this.bytes += item.size
+  constructor(rows: Rows) {
+    this.#rows = rows
   }
 
-  /** Also clears the item's links, so that whoever still uses it keeps no other item alive. */
-  unlink(item: T): void {
-    const { older, newer } = item
-    if (older) older.newer = newer
+  push(id: RowId): void {
+    const rows = this.#rows
+    rows.setOlder(id, this.#newest)
+    if (this.#newest) rows.setNewer(this.#newest, id)
+    else this.oldest = id
+    this.#newest = id
+    this.entries++
+    this.bytes += rows.size(id)
+  }
+
+  unlink(id: RowId): void {
+    const rows = this.#rows
+    const older = rows.older(id)
+    const newer = rows.newer(id)
+    if (older) rows.setNewer(older, newer)
     else this.oldest = newer
-    if (newer) newer.older = older
+    if (newer) rows.setOlder(newer, older)
     else this.#newest = older
-    item.older = undefined
-    item.newer = undefined
+    rows.setOlder(id, 0)
+    rows.setNewer(id, 0)
     this.entries--
-    this.bytes -= item.size
+    this.bytes -= rows.size(id)
   }
 }

@@ -1,40 +1,49 @@
-import { type Capacity, type Evictable, type EvictionPolicy, NOT_HELD } from './policy.js'
+// The bookkeeping that all eviction policies share: a row is in the one queue that its standing names.
+import { NOT_QUEUED, type RowId, type Rows } from '../rows.js'
+import type { Capacity, EvictionPolicy } from './policy.js'
 import type { Queue } from './queue.js'
 
-/** The bookkeeping that all policies share: an item is in the one queue that its standing names. */
-export abstract class QueuedPolicy<T extends Evictable> implements EvictionPolicy<T> {
-  abstract touch(item: T): void
-  protected abstract queueFor(standing: number): Queue<T>
-  protected abstract chooseVictim(): T | undefined
+export abstract class QueuedPolicy implements EvictionPolicy {
+  protected readonly rows: Rows
 
-  add(item: T): void {
-    this.place(item, 0)
+  constructor(rows: Rows) {
+    this.rows = rows
   }
 
-  resize(item: T, size: number): void {
-    if (item.standing !== NOT_HELD) this.queueFor(item.standing).bytes += size - item.size
-    item.size = size
+  abstract touch(id: RowId): void
+  protected abstract queueFor(standing: number): Queue
+  protected abstract chooseVictim(): RowId
+
+  add(id: RowId): void {
+    this.place(id, 0)
   }
 
-  remove(item: T): void {
-    if (item.standing === NOT_HELD) return
-    this.queueFor(item.standing).unlink(item)
-    item.standing = NOT_HELD
+  resize(id: RowId, size: number): void {
+    const standing = this.rows.standing(id)
+    if (standing !== NOT_QUEUED) this.queueFor(standing).bytes += size - this.rows.size(id)
+    this.rows.setSize(id, size)
   }
 
-  evict(): T | undefined {
+  remove(id: RowId): void {
+    const standing = this.rows.standing(id)
+    if (standing === NOT_QUEUED) return
+    this.queueFor(standing).unlink(id)
+    this.rows.setStanding(id, NOT_QUEUED)
+  }
+
+  evict(): RowId {
     const victim = this.chooseVictim()
     if (victim) this.remove(victim)
     return victim
   }
 
-  /** Matters only to a policy that shares the room out between its queues. */
+  /** This matters only to a policy that divides the room between its queues. */
   setCapacity(_capacity: Capacity): void {}
 
-  /** Makes the item the newest in the queue for this standing, wherever it was before. */
-  protected place(item: T, standing: number): void {
-    this.remove(item)
-    item.standing = standing
-    this.queueFor(standing).push(item)
+  /** Makes the row the newest in the queue for this standing, wherever it was before. */
+  protected place(id: RowId, standing: number): void {
+    this.remove(id)
+    this.rows.setStanding(id, standing)
+    this.queueFor(standing).push(id)
   }
 }

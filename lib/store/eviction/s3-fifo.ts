@@ -1,9 +1,12 @@
+// The default eviction policy.
+
+import { NOT_QUEUED, type RowId, type Rows } from '../rows.js'
 import { Ghosts } from './ghosts.js'
-import { type Capacity, type Evictable, NOT_HELD } from './policy.js'
+import type { Capacity } from './policy.js'
 import { Queue } from './queue.js'
 import { QueuedPolicy } from './queued-policy.js'
 
-// Standing is SMALL or MAIN, plus the item's hits.
+// A row's standing is SMALL or MAIN, plus its hits.
 const SMALL = 0
 const MAIN = 4
 const MAX_HITS = 3
@@ -13,57 +16,59 @@ const SMALL_SHARE = 0.1
 const MAX_REPRIEVES = 1024
 
 /**
- * S3-FIFO (Yang and others, SOSP 2023). A new item waits in a small queue. If it is hit there it moves on to the
+ * S3-FIFO (Yang and others, SOSP 2023). A new entry waits in a small queue. If it is hit there it moves on to the
  * main queue, where each hit buys one more round; if not, it goes early and leaves a ghost, and a key that comes
  * back while its ghost lasts enters the main queue directly. So URLs that are asked for once displace little.
  */
-export class S3Fifo<T extends Evictable> extends QueuedPolicy<T> {
-  readonly #small = new Queue<T>()
-  readonly #main = new Queue<T>()
+export class S3Fifo extends QueuedPolicy {
+  readonly #small = new Queue(this.rows)
+  readonly #main = new Queue(this.rows)
   readonly #ghosts = new Ghosts()
   #capacity: Capacity
 
-  constructor(capacity: Capacity) {
-    super()
+  constructor(rows: Rows, capacity: Capacity) {
+    super(rows)
     this.#capacity = capacity
   }
 
-  override add(item: T): void {
-    this.place(item, this.#ghosts.take(item.key) ? MAIN : SMALL)
+  override add(id: RowId): void {
+    this.place(id, this.#ghosts.take(this.rows.hash(id)) ? MAIN : SMALL)
   }
 
-  touch(item: T): void {
-    if (item.standing !== NOT_HELD && item.standing % MAIN < MAX_HITS) item.standing++
+  touch(id: RowId): void {
+    const standing = this.rows.standing(id)
+    if (standing !== NOT_QUEUED && standing % MAIN < MAX_HITS) this.rows.setStanding(id, standing + 1)
   }
 
   override setCapacity(capacity: Capacity): void {
     this.#capacity = capacity
   }
 
-  protected queueFor(standing: number): Queue<T> {
+  protected queueFor(standing: number): Queue {
     return standing < MAIN ? this.#small : this.#main
   }
 
-  protected chooseVictim(): T | undefined {
+  protected chooseVictim(): RowId {
     for (let reprieves = 0; ; reprieves++) {
-      const item = this.#nextCandidate()
-      if (!item) return undefined
-      const isSmall = item.standing < MAIN
-      if (item.standing % MAIN > 0 && reprieves < MAX_REPRIEVES) {
-        this.place(item, isSmall ? MAIN : item.standing - 1)
+      const id = this.#nextCandidate()
+      if (id === 0) return 0
+      const standing = this.rows.standing(id)
+      const isSmall = standing < MAIN
+      if (standing % MAIN > 0 && reprieves < MAX_REPRIEVES) {
+        this.place(id, isSmall ? MAIN : standing - 1)
         continue
       }
       if (isSmall) {
         this.#ghosts.fit(this.#small.entries + this.#main.entries)
-        this.#ghosts.add(item.key)
+        this.#ghosts.add(this.rows.hash(id))
       }
-      return item
+      return id
     }
   }
 
-  #nextCandidate(): T | undefined {
+  #nextCandidate(): RowId {
     const { bytes, entries, oldest } = this.#small
     const hasItsShare = bytes >= this.#capacity.bytes * SMALL_SHARE || entries >= this.#capacity.entries * SMALL_SHARE
-    return hasItsShare ? (oldest ?? this.#main.oldest) : (this.#main.oldest ?? oldest)
+    return hasItsShare ? oldest || this.#main.oldest : this.#main.oldest || oldest
   }
 }

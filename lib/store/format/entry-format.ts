@@ -153,8 +153,6 @@ export function decodeEntry(bytes: Buffer): Stamped | undefined {
     at += length
     return ownCopy(bytes.subarray(at - length, at))
   }
-  // The two header lists share their strings to save memory, as they do in an entry that came from the origin.
-  const originTexts = new Map(head.originHeaders.map((text) => [text, text]))
   const entry: Entry = {
     key: head.key,
     vary: head.vary,
@@ -177,7 +175,7 @@ export function decodeEntry(bytes: Buffer): Stamped | undefined {
     fetchedAt: head.fetchedAt,
     idle: head.idle,
     originHeaders: head.originHeaders,
-    headers: head.headers.map((text) => originTexts.get(text) ?? text),
+    headers: head.headers,
     digests: head.digests,
     browserLifetime: head.browserLifetime,
     modifiedAt: head.modifiedAt,

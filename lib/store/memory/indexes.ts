@@ -1,7 +1,10 @@
+// Finds rows by URL, by tag and by the time that they end, at a cost that follows what is found and not what is held.
 import sortedBtree from 'sorted-btree'
 import { locatorPrefix, type Selector } from '../../policy/purge.js'
-import { shortened } from '../../util/shortened.js'
-import { LargeMap, LargeSet } from './large-collections.js'
+import { hashOf } from '../hash.js'
+import { ID_BITS, type RowId, type Rows } from '../rows.js'
+import type { Arena } from './arena.js'
+import { compareSortKeys, recordOfSortKey, sortKeyOf } from './record.js'
 import type { Slot } from './slot.js'
 
 const BTree = sortedBtree.default
@@ -13,59 +16,67 @@ export interface Place {
   serial: number
 }
 
-const compareText = (a: string, b: string) => (a === b ? 0 : a < b ? -1 : 1)
-const byUrl = (a: Place, b: Place) =>
-  compareText(a.host, b.host) || compareText(a.locator, b.locator) || a.serial - b.serial
-const byEnd = (a: Slot, b: Slot) => a.sweepAt - b.sweepAt || a.serial - b.serial
+/** The trees hold only numbers, in large nodes, so the garbage collector has little to visit. */
+const NODE_SIZE = 128
+/** In a search of the URLs, this stands for the place that is looked for. */
+const WANTED = 0
+const IDS = 2 ** ID_BITS
 
-/** Finds slots by URL, by tag and by the time they end, at a cost that follows what is found and not what is held. */
+/** A tag's hash fills the bits of a safe integer that an id leaves free. */
+const firstKeyOf = (tag: string) => (hashOf(tag) >>> (32 - (53 - ID_BITS))) * IDS
+
 export class Indexes {
-  readonly #urls = new BTree<Place, undefined>(undefined, byUrl)
-  readonly #ends = new BTree<Slot, undefined>(undefined, byEnd)
-  /** Most tags name one entry, and a set costs far more than a reference. */
-  readonly #tags = new LargeMap<Slot | LargeSet<Slot>>()
+  readonly #rows: Rows
+  readonly #arena: Arena
+  readonly #slotOf: (id: RowId) => Slot
+  readonly #urls = new BTree<RowId, undefined>(undefined, (a, b) => this.#compareUrls(a, b), NODE_SIZE)
+  readonly #ends = new BTree<RowId, undefined>(undefined, (a, b) => this.#compareEnds(a, b), NODE_SIZE)
+  readonly #tags = new BTree<number, undefined>(undefined, (a, b) => a - b, NODE_SIZE)
+  #wanted = { view: recordOfSortKey(''), serial: 0 }
 
-  add(slot: Slot): void {
-    slot.sweepAt = slot.endsAt
-    this.#urls.set(slot, undefined)
-    this.#ends.set(slot, undefined)
-    for (const tag of slot.entry.tags.map(shortened)) {
-      const tagged = this.#tags.get(tag)
-      if (tagged instanceof LargeSet) tagged.add(slot)
-      else this.#tags.set(tag, tagged === undefined ? slot : new LargeSet([tagged, slot]))
-    }
+  constructor(rows: Rows, arena: Arena, slotOf: (id: RowId) => Slot) {
+    this.#rows = rows
+    this.#arena = arena
+    this.#slotOf = slotOf
   }
 
-  delete(slot: Slot): void {
-    this.#urls.delete(slot)
-    this.#ends.delete(slot)
-    for (const tag of slot.entry.tags.map(shortened)) {
-      const tagged = this.#tags.get(tag)
-      if (tagged instanceof LargeSet) tagged.delete(slot)
-      if (!(tagged instanceof LargeSet) || tagged.isEmpty) this.#tags.delete(tag)
-    }
+  /** The row's record and serial must be set, and must not change until it is deleted. */
+  add(id: RowId, tags: readonly string[], endsAt: number): void {
+    this.#rows.setSweepAt(id, endsAt)
+    this.#urls.set(id, undefined)
+    this.#ends.set(id, undefined)
+    for (const tag of tags) this.#tags.set(firstKeyOf(tag) + id, undefined)
   }
 
-  /** The slot that was due to end first, when it was filed. */
-  get nextToEnd(): Slot | undefined {
+  delete(id: RowId, tags: readonly string[]): void {
+    this.#urls.delete(id)
+    this.#ends.delete(id)
+    for (const tag of tags) this.#tags.delete(firstKeyOf(tag) + id)
+  }
+
+  /** The row that was due to end first, when it was indexed. */
+  get nextToEnd(): RowId | undefined {
     return this.#ends.minKey()
   }
 
-  /** Files a slot under the later end that its use has earned it. */
-  postpone(slot: Slot): void {
-    this.#ends.delete(slot)
-    slot.sweepAt = slot.endsAt
-    this.#ends.set(slot, undefined)
+  /** Files a row under the later end that its use has earned it. */
+  postpone(id: RowId, endsAt: number): void {
+    this.#ends.delete(id)
+    this.#rows.setSweepAt(id, endsAt)
+    this.#ends.set(id, undefined)
   }
 
   /**
-   * Every slot that the selector may match; `undefined` marks a step that found none.
-   * The indexes may change between steps. Except for a tag, slots come in URL order, from `after` on.
+   * Every slot that the selector may match, and perhaps others. `undefined` marks a step that found none.
+   * The indexes may change between steps. Except for a tag, slots come in the order of URLs, from `after` on.
    */
   *candidates(selector: Selector, after?: Place): Generator<Slot | undefined> {
     if (selector.kind === 'tag') {
-      const tagged = this.#tags.get(shortened(selector.tag))
-      yield* tagged instanceof LargeSet ? tagged : [tagged]
+      const first = firstKeyOf(selector.tag)
+      const tags = this.#tags
+      for (let key = tags.nextHigherKey(first); key !== undefined && key - first < IDS; key = tags.nextHigherKey(key)) {
+        yield this.#slotOf(key - first)
+      }
       return
     }
     const prefix = locatorPrefix(selector)
@@ -73,16 +84,41 @@ export class Indexes {
     const inRange = (locator: string) => (selector.kind === 'url' ? locator === prefix : locator.startsWith(prefix))
     let place = after ?? { host: onlyHost ?? '', locator: prefix, serial: 0 }
     for (;;) {
-      const slot = this.#urls.nextHigherKey(place) as Slot | undefined
+      this.#wanted = { view: recordOfSortKey(sortKeyOf(place.host, place.locator)), serial: place.serial }
+      const id = this.#urls.nextHigherKey(WANTED)
+      const slot = id === undefined ? undefined : this.#slotOf(id)
       if (slot === undefined || (onlyHost !== undefined && slot.host !== onlyHost)) return
-      if (inRange(slot.locator)) {
-        place = { host: slot.host, locator: slot.locator, serial: slot.serial }
+      const { host, locator, serial } = slot
+      if (inRange(locator)) {
+        place = { host, locator, serial }
         yield slot
       } else {
-        // Skip to where the range starts on this host or, once past it, on the next.
-        place = { host: slot.locator < prefix ? slot.host : `${slot.host}\0`, locator: prefix, serial: 0 }
+        // Skip to where the range starts on this host or, once past that, to the next host.
+        place =
+          locator < prefix ? { host, locator: prefix, serial: 0 } : { host: `${host}\x01`, locator: '', serial: 0 }
         yield undefined
       }
     }
+  }
+
+  #compareUrls(a: RowId, b: RowId): number {
+    const order = compareSortKeys(this.#viewOf(a), this.#startOf(a), this.#viewOf(b), this.#startOf(b))
+    return order || this.#serialOf(a) - this.#serialOf(b)
+  }
+
+  #compareEnds(a: RowId, b: RowId): number {
+    return this.#rows.sweepAt(a) - this.#rows.sweepAt(b) || a - b
+  }
+
+  #viewOf(id: RowId): DataView {
+    return id === WANTED ? this.#wanted.view : this.#arena.segmentOf(id).view
+  }
+
+  #startOf(id: RowId): number {
+    return id === WANTED ? 0 : this.#arena.startOf(id)
+  }
+
+  #serialOf(id: RowId): number {
+    return id === WANTED ? this.#wanted.serial : this.#rows.serial(id)
   }
 }

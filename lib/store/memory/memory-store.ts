@@ -1,26 +1,30 @@
+// The memory tier: which entries it holds, within its budget, and how purges and time remove them.
 import type { CacheConfig } from '../../config/config.js'
-import { locatorOf, matcherFor, type Purge, type PurgeMatcher, type Selector } from '../../policy/purge.js'
+import { matcherFor, type Purge, type PurgeMatcher, type Selector } from '../../policy/purge.js'
 import { softened } from '../../policy/reuse.js'
 import { isSameVariant, type VariantMatcher } from '../../policy/variant.js'
 import { inSlices } from '../../util/slices.js'
-import { type Entry, MOST_VARIANTS, type StoredBody } from '../entry.js'
+import { type Entry, MOST_VARIANTS } from '../entry.js'
 import { createEvictionPolicy } from '../eviction/create.js'
 import type { Capacity, EvictionPolicy } from '../eviction/policy.js'
-import { compact } from './compact.js'
-import { Indexes, type Place } from './indexes.js'
-import { LargeMap } from './large-collections.js'
+import { hashOf } from '../hash.js'
+import { MOST_ROWS, type RowId } from '../rows.js'
+import { EntryTable } from './entry-table.js'
+import type { Place } from './indexes.js'
 import { matcherForAny } from './matching.js'
 import { PinnedBytes } from './pins.js'
-import { sizeOf, sizeOfHeads } from './size.js'
-import { Slot } from './slot.js'
+import { type EncodedRecord, encodeRecord } from './record.js'
+import { type Prepared, Slot } from './slot.js'
 
-/** Lower tiers hear of an entry's use this often in each `idle` period. */
+/** Lower tiers are told of an entry's use this often in each `idle` period. */
 const NOTES_PER_IDLE = 4
+/** Hot slots come on top of the budget. They may take a quarter as much again, within these bounds. */
+const HOT_BYTES = { least: 1024 * 1024, most: 24 * 1024 * 1024 }
 
-/** Told of entries that go for want of room, or because their time is over. */
+/** Is told of entries that go to make room, or because their time is over. */
 export type DropListener = (why: 'evict' | 'expire', entry: Entry) => void
 
-/** A purge whose entries are still being removed. It reaches slots up to `lastSerial`, and no later ones. */
+/** A purge whose entries are still being removed. It reaches those up to `lastSerial`, and no later ones. */
 interface Reclaim {
   purge: Purge
   matches: PurgeMatcher
@@ -28,21 +32,19 @@ interface Reclaim {
   count: number
 }
 
-/** The first tier. Everything here is synchronous, except for reclaiming many entries. */
+/** Everything here is synchronous, except for removing many entries. */
 export class MemoryStore {
-  /** Runs before each lookup, and may suspend. */
+  /** Runs before each lookup, and may call `suspend`. */
   beforeUse: (() => void) | undefined
-  /** Told, now and then, of an entry with an `idle` limit that is still being asked for. */
+  /** Is told, now and then, of an entry with an `idle` limit that is still being asked for. */
   onStillWanted: ((entry: Entry) => void) | undefined
   readonly pinned = new PinnedBytes()
-  /** The newest variant of each key; the others hang from it. */
-  readonly #slots = new LargeMap<Slot>()
-  readonly #indexes = new Indexes()
-  readonly #eviction: EvictionPolicy<Slot>
+  readonly #table = new EntryTable()
+  readonly #rows = this.#table.rows
+  readonly #eviction: EvictionPolicy
   readonly #onDrop: DropListener
   #capacity: Capacity
   #reclaims: Reclaim[] = []
-  #serial = 0
   #suspendedUpTo = 0
   #bytes = 0
   #entries = 0
@@ -50,116 +52,128 @@ export class MemoryStore {
 
   constructor(eviction: CacheConfig['eviction'], capacity: Capacity, onDrop: DropListener) {
     this.#capacity = capacity
-    this.#eviction = createEvictionPolicy(eviction, capacity)
+    this.#eviction = createEvictionPolicy(eviction, this.#rows, capacity)
     this.#onDrop = onDrop
+    this.#table.hot.limit = hotLimit(capacity)
   }
 
   get usage() {
     return { entries: this.#entries, bytes: this.#bytes, limit: this.#capacity.bytes, evictions: this.#evictions }
   }
 
+  /** The memory that the budget does not count exactly: the arena with its dead space, and the hot slots. */
+  get footprint() {
+    return { arena: this.#table.arena.bytes, hot: this.#table.hot.bytes }
+  }
+
   /** The newest entry that suits the request. Finding it does not count as use. */
   find(matcher: VariantMatcher, now: number): Slot | undefined {
     this.beforeUse?.()
-    for (let slot = this.#slots.get(matcher.key); slot !== undefined; slot = slot.nextVariant) {
+    const rows = this.#rows
+    const hash = hashOf(matcher.key)
+    for (let id = this.#table.keys.first(hash), next = 0; id !== 0; id = next) {
+      next = rows.next(id)
+      if (rows.hash(id) !== hash || rows.serial(id) <= this.#suspendedUpTo) continue
+      const slot = this.#table.slotForRequest(id)
       const { entry } = slot
-      if (slot.serial <= this.#suspendedUpTo) continue
-      if (entry.fingerprint !== matcher.fingerprint || !matcher.matches(entry)) continue
-      if (now >= slot.endsAt) this.#drop(slot, 'expire')
-      else if (this.#reclaims.length === 0 || this.#survivesReclaims(slot)) return slot
+      if (entry.key !== matcher.key || entry.fingerprint !== matcher.fingerprint || !matcher.matches(entry)) continue
+      if (now >= rows.sweepAt(id) && now >= this.#table.endsAt(id, entry)) {
+        this.#drop(slot, 'expire')
+        // The search starts again, because a listener may have purged the rows that it would have gone on to.
+        return this.find(matcher, now)
+      }
+      const survivor = this.#reclaims.length === 0 ? slot : this.#afterReclaims(slot)
+      if (survivor) return survivor
     }
     return undefined
   }
 
-  /** The `Vary` names last stored under this key; `undefined` if nothing is. */
-  varyOf(matcher: VariantMatcher): readonly string[] | undefined {
-    const slot = this.#slots.get(matcher.key)
+  /** The `Vary` names last stored under this key, or `undefined` if nothing is stored. */
+  varyOf({ key, fingerprint }: VariantMatcher): readonly string[] | undefined {
+    const [slot] = this.#variants(key, hashOf(key), 1)
     if (slot === undefined || slot.serial <= this.#suspendedUpTo) return undefined
-    return slot.entry.fingerprint === matcher.fingerprint ? slot.entry.vary : undefined
+    return slot.entry.fingerprint === fingerprint ? slot.entry.vary : undefined
   }
 
+  /** Counts a hit. */
   use(slot: Slot, now: number): void {
-    const { entry } = slot
-    if (entry.idle !== undefined && this.onStillWanted) {
+    if (!slot.held) return
+    const rows = this.#rows
+    const { id, entry } = slot
+    if (this.onStillWanted && entry.idle !== undefined) {
       const period = entry.idle / NOTES_PER_IDLE
-      if (Math.floor(now / period) !== Math.floor(slot.lastUsedAt / period)) this.onStillWanted(entry)
+      if (Math.floor(now / period) !== Math.floor(rows.lastUsedAt(id) / period)) this.onStillWanted(entry)
     }
-    slot.hits++
-    slot.lastUsedAt = now
-    this.#eviction.touch(slot)
+    rows.setHits(id, rows.hits(id) + 1)
+    rows.setLastUsedAt(id, now)
+    this.#eviction.touch(id)
   }
 
-  /** Stores an entry in place of the same variant. The caller has screened it against the purge log. */
+  /** Stores an entry in place of the same variant. The caller has checked it against the purge log. */
   put(entry: Entry, now: number): Slot | undefined {
-    const variants = this.#variants(entry.key)
+    const hash = hashOf(entry.key)
+    const variants = this.#variants(entry.key, hash)
     for (const each of variants) if (each.entry.fingerprint !== entry.fingerprint) this.remove(each)
     const same = variants.find((each) => each.held && isSameVariant(each.entry, entry))
-    const size = sizeOf(entry)
-    if (size > this.#capacity.bytes) {
+    const record = encodeRecord(entry)
+    if (record.size > this.#capacity.bytes) {
       if (same) this.remove(same)
       return undefined
     }
-    if (same) return this.#replace(same, compact(entry), size, now)
-
     const held = variants.filter((each) => each.held)
-    if (held.length >= MOST_VARIANTS)
-      this.#drop(
-        held.reduce((least, each) => (each.hits <= least.hits ? each : least)),
-        'evict',
-      )
-    this.#makeRoom(size, 1)
-    const slot = new Slot(compact(entry), now)
-    slot.size = size
-    this.#file(slot)
-    this.#eviction.add(slot)
-    this.#bytes += size
-    this.#entries++
+    if (!same && held.length >= MOST_VARIANTS) {
+      const leastUsed = held.reduce((least, each) => (each.hits <= least.hits ? each : least))
+      this.#drop(leastUsed, 'evict')
+    }
+    const slot = same ? this.#replace(same, record, now) : this.#add(hash, record, now)
+    this.#table.arena.compact()
     return slot
   }
 
-  /** Adds another form of the slot's body, unless that body has been replaced or removed meanwhile. */
-  addCoding(slot: Slot, of: StoredBody, form: { identity: Buffer } | { br: Buffer }): void {
-    if (!slot.held || slot.entry.body.gzip !== of.gzip) return
-    const entry = compact({ ...slot.entry, body: { ...slot.entry.body, ...form } })
-    const size = sizeOf(entry)
-    if (size > this.#capacity.bytes) return
-    slot.entry = entry
-    slot.heads = undefined
-    this.#resize(slot, size)
+  /** Adds another coding to a slot's body, unless its entry has been replaced or removed meanwhile. */
+  addCoding(slot: Slot, coding: { identity: Buffer } | { br: Buffer }): void {
+    if (!slot.held) return
+    const { entry } = this.#table.slotOf(slot.id)
+    const record = encodeRecord({ ...entry, body: { ...entry.body, ...coding } })
+    if (record.size > this.#capacity.bytes) return
+    this.#table.rewrite(slot.id, record)
+    this.#resize(slot.id, record.size)
+    this.#table.arena.compact()
   }
 
-  /** Keeps a prepared response head with the slot, until its entry changes. */
-  addHead(slot: Slot, index: number, head: { length: number }): void {
+  /** Keeps something that was prepared from a slot's entry, if the slot is hot and for as long as it stays so. */
+  addPrepared(slot: Slot, index: number, prepared: Prepared): void {
+    const { hot } = this.#table
+    if (hot.get(slot.id) !== slot) return
     // An array that grew by assignment would take room for 17 more.
-    const heads = Array.from({ length: Math.max(index + 1, slot.heads?.length ?? 0) }, (_, at) => slot.heads?.[at])
-    heads[index] = head
-    const size = slot.size - sizeOfHeads(slot.heads) + sizeOfHeads(heads)
-    if (!slot.held || size > this.#capacity.bytes) return
-    slot.heads = heads
-    this.#resize(slot, size)
+    const all = Array.from({ length: Math.max(index + 1, slot.prepared?.length ?? 0) }, (_, at) => slot.prepared?.[at])
+    all[index] = prepared
+    slot.prepared = all
+    hot.grow(slot, prepared.bytes)
   }
 
   remove(slot: Slot): void {
     if (!slot.held) return
-    slot.held = false
-    this.#unfile(slot)
-    this.#eviction.remove(slot)
+    const { id } = slot
+    this.#table.empty(slot)
+    this.#eviction.remove(id)
     this.pinned.add(slot.entry.body)
-    this.#bytes -= slot.size
+    this.#bytes -= this.#rows.size(id)
     this.#entries--
+    this.#rows.delete(id)
   }
 
-  /** Takes effect at once, and resolves with the number of entries that it reached once their memory is free. */
+  /** It takes effect at once, and resolves with the number of entries that it reached once they have been removed. */
   async purge(purge: Purge): Promise<number> {
-    const reclaim = { purge, matches: matcherForAny(purge.selectors), lastSerial: this.#serial, count: 0 }
-    const indexes = this.#indexes
+    const reclaim = { purge, matches: matcherForAny(purge.selectors), lastSerial: this.#table.serial, count: 0 }
+    const { indexes } = this.#table
     const candidates = (function* () {
       for (const selector of purge.selectors) yield* indexes.candidates(selector)
     })()
     this.#reclaims.push(reclaim)
     await inSlices(() => {
       const { done, value: slot } = candidates.next()
-      if (slot) this.#survivesReclaims(slot)
+      if (slot) this.#afterReclaims(slot)
       if (done) this.#reclaims = this.#reclaims.filter((each) => each !== reclaim)
       return !done
     })
@@ -168,19 +182,22 @@ export class MemoryStore {
 
   /** Hides everything now held from `find`, until `resume`. Purges still reach it. */
   suspend(): void {
-    this.#suspendedUpTo = this.#serial
+    this.#suspendedUpTo = this.#table.serial
   }
 
   resume(): void {
     this.#suspendedUpTo = 0
   }
 
-  /** Drops what has outlived its use. */
+  /** Drops the entries whose time is over, and then gives back the space that removed entries have left. */
   sweep(now: number): Promise<void> {
+    const table = this.#table
     return inSlices(() => {
-      const slot = this.#indexes.nextToEnd
-      if (slot === undefined || slot.sweepAt > now) return false
-      if (slot.endsAt > now) this.#indexes.postpone(slot)
+      const id = table.indexes.nextToEnd
+      if (id === undefined || this.#rows.sweepAt(id) > now) return table.arena.compact()
+      const slot = table.slotOf(id)
+      const endsAt = table.endsAt(id, slot.entry)
+      if (endsAt > now) table.indexes.postpone(id, endsAt)
       else this.#drop(slot, 'expire')
       return true
     })
@@ -189,97 +206,95 @@ export class MemoryStore {
   setCapacity(capacity: Capacity): Promise<void> {
     this.#capacity = capacity
     this.#eviction.setCapacity(capacity)
+    this.#table.hot.limit = hotLimit(capacity)
     return inSlices(() => this.#isOver(0, 0) && this.#evictOne())
   }
 
-  /** The slots that a selector matches, without counting as use; `undefined` marks a step that found none. */
+  /** The slots that a selector matches. This does not count as use. `undefined` marks a step that found none. */
   *select(selector: Selector, after?: Place): Generator<Slot | undefined> {
     const matches = matcherFor(selector)
-    for (const slot of this.#indexes.candidates(selector, after)) {
-      yield slot && matches(slot.entry) && this.#survivesReclaims(slot) ? slot : undefined
+    for (const slot of this.#table.indexes.candidates(selector, after)) {
+      yield slot && matches(slot.entry) ? this.#afterReclaims(slot) : undefined
     }
   }
 
-  /** Applies to one slot every purge under way that reaches it. */
-  #survivesReclaims(slot: Slot): boolean {
+  /** Applies to one slot every purge under way that reaches it. It returns what is left: the slot, a stale one, or nothing. */
+  #afterReclaims(slot: Slot): Slot | undefined {
     const reaching = this.#reclaims.filter(
       ({ lastSerial, matches }) => slot.serial <= lastSerial && matches(slot.entry),
     )
-    if (reaching.length === 0) return true
+    if (reaching.length === 0) return slot
     for (const reclaim of reaching) reclaim.count++
-    // The new serial of a softened slot would end its suspension.
+    // A suspended entry goes even at a soft purge, because a new serial would end its suspension.
     if (slot.serial <= this.#suspendedUpTo || reaching.some(({ purge }) => !purge.soft)) {
       this.remove(slot)
-      return false
+      return undefined
     }
-    const at = Math.min(...reaching.map(({ purge }) => purge.at))
-    // A new serial puts it beyond these purges, so that none counts it twice.
-    this.#indexes.delete(slot)
-    slot.entry = compact({ ...slot.entry, reuse: softened(slot.entry.reuse, at) })
-    slot.serial = ++this.#serial
-    this.#indexes.add(slot)
-    return true
+    const reuse = softened(slot.entry.reuse, Math.min(...reaching.map(({ purge }) => purge.at)))
+    // Its new serial puts it beyond these purges, so that none counts it twice.
+    this.#table.setDeadlines(slot, reuse)
+    return new Slot(this.#rows, slot.id, { ...slot.entry, reuse })
   }
 
-  #replace(slot: Slot, entry: Entry, size: number, now: number): Slot | undefined {
-    this.#unfile(slot)
-    this.pinned.add(slot.entry.body, entry.body)
-    slot.entry = entry
-    slot.heads = undefined
-    slot.locator = locatorOf(entry.target)
-    slot.lastUsedAt = now
-    this.#file(slot)
-    this.#resize(slot, size)
-    return slot.held ? slot : undefined
+  #add(hash: number, record: EncodedRecord, now: number): Slot {
+    const rows = this.#rows
+    this.#makeRoom(record.size, 1)
+    const id = rows.add()
+    rows.setHash(id, hash)
+    rows.setSize(id, record.size)
+    rows.setLastUsedAt(id, now)
+    this.#table.fill(id, record)
+    this.#eviction.add(id)
+    this.#bytes += record.size
+    this.#entries++
+    return new Slot(rows, id, record.entry)
   }
 
-  #variants(key: string): Slot[] {
+  /** The new entry takes over the row of the old one, and so keeps its hits and its place in the eviction order. */
+  #replace(old: Slot, record: EncodedRecord, now: number): Slot | undefined {
+    const { id } = old
+    this.#table.empty(old)
+    this.pinned.add(old.entry.body, record.entry.body)
+    this.#rows.setLastUsedAt(id, now)
+    this.#table.fill(id, record)
+    const serial = this.#rows.serial(id)
+    this.#resize(id, record.size)
+    return this.#rows.serial(id) === serial ? new Slot(this.#rows, id, record.entry) : undefined
+  }
+
+  /** The slots of a key, newest first. */
+  #variants(key: string, hash: number, most = MOST_VARIANTS): Slot[] {
+    const rows = this.#rows
     const variants: Slot[] = []
-    for (let slot = this.#slots.get(key); slot !== undefined; slot = slot.nextVariant) variants.push(slot)
+    for (let id = this.#table.keys.first(hash); id !== 0 && variants.length < most; id = rows.next(id)) {
+      const slot = rows.hash(id) === hash ? this.#table.slotOf(id) : undefined
+      if (slot?.entry.key === key) variants.push(slot)
+    }
     return variants
   }
 
-  #file(slot: Slot): void {
-    slot.serial = ++this.#serial
-    slot.nextVariant = this.#slots.get(slot.key)
-    this.#slots.set(slot.key, slot)
-    this.#indexes.add(slot)
-  }
-
-  /** Leaves `nextVariant` as it is, so that a walk over the variants can go on from a removed slot. */
-  #unfile(slot: Slot): void {
-    this.#indexes.delete(slot)
-    let newer = this.#slots.get(slot.key)
-    if (newer === slot) {
-      if (slot.nextVariant) this.#slots.set(slot.key, slot.nextVariant)
-      else this.#slots.delete(slot.key)
-      return
-    }
-    while (newer && newer.nextVariant !== slot) newer = newer.nextVariant
-    if (newer) newer.nextVariant = slot.nextVariant
-  }
-
-  #resize(slot: Slot, size: number): void {
-    const growth = size - slot.size
+  #resize(id: RowId, size: number): void {
+    const growth = size - this.#rows.size(id)
     this.#bytes += growth
-    this.#eviction.resize(slot, size)
+    this.#eviction.resize(id, size)
     this.#makeRoom(0, 0, growth)
   }
 
-  /** Frees no more than the newcomer needs, so that a budget that has just shrunk is not reached in one step. */
+  /** It frees no more than the newcomer needs, so that a budget that has just shrunk is not reached in one step. */
   #makeRoom(bytes: number, entries: number, needed = bytes): void {
     const floor = this.#bytes - needed
     while (this.#isOver(bytes, entries) && this.#bytes > floor && this.#evictOne());
   }
 
   #isOver(bytes: number, entries: number): boolean {
-    return this.#bytes + bytes > this.#capacity.bytes || this.#entries + entries > this.#capacity.entries
+    const capacity = this.#capacity
+    return this.#bytes + bytes > capacity.bytes || this.#entries + entries > Math.min(capacity.entries, MOST_ROWS)
   }
 
   #evictOne(): boolean {
     const victim = this.#eviction.evict()
-    if (victim) this.#drop(victim, 'evict')
-    return victim !== undefined
+    if (victim !== 0) this.#drop(this.#table.slotOf(victim), 'evict')
+    return victim !== 0
   }
 
   #drop(slot: Slot, why: 'evict' | 'expire'): void {
@@ -287,4 +302,8 @@ export class MemoryStore {
     if (why === 'evict') this.#evictions++
     this.#onDrop(why, slot.entry)
   }
+}
+
+function hotLimit({ bytes }: Capacity): number {
+  return Math.min(HOT_BYTES.most, Math.max(HOT_BYTES.least, bytes / 4))
 }

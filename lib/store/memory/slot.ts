@@ -1,35 +1,52 @@
+// A handle on an entry in memory.
 import { locatorOf } from '../../policy/purge.js'
 import type { Entry } from '../entry.js'
-import { Evictable } from '../eviction/policy.js'
+import type { RowId, Rows } from '../rows.js'
 
-/** An entry's place in memory. A refresh puts a new entry in the same slot, which keeps its standing. */
-export class Slot extends Evictable {
-  readonly key: string
-  entry: Entry
-  /** Where and when it was filed in the indexes. Only the memory store writes these. */
-  host: string
-  locator: string
-  serial = 0
-  sweepAt = 0
-  nextVariant: Slot | undefined = undefined
-  /** Prepared response heads, by a small index of the engine's choosing. Set through `addHead`. */
-  heads: ({ length: number } | undefined)[] | undefined = undefined
-  hits = 0
-  lastUsedAt: number
-  held = true
+/** What the engine has prepared from an entry, to answer its hits. */
+export interface Prepared {
+  /** About how much memory it holds. */
+  readonly bytes: number
+}
 
-  constructor(entry: Entry, now: number) {
-    super()
-    this.key = entry.key
+/** The entry is decoded, and stays whole and unchanged whatever happens to its row afterwards. */
+export class Slot {
+  readonly id: RowId
+  /** No other entry has it. An entry gets a new one when it is replaced, or made stale by a soft purge. */
+  readonly serial: number
+  readonly entry: Entry
+  /** The bytes that the entry counts for in the budget. */
+  readonly size: number
+  /** By a small index of the engine's choosing. Set through `MemoryStore#addPrepared`. */
+  prepared: (Prepared | undefined)[] | undefined = undefined
+  /** The heap that it holds while it is among the hot slots. */
+  heapBytes = 0
+  /** True once Brotli has been tried on its body, and has not made it smaller. */
+  brotliIsLarger = false
+  readonly #rows: Rows
+
+  constructor(rows: Rows, id: RowId, entry: Entry) {
+    this.id = id
+    this.serial = rows.serial(id)
     this.entry = entry
-    this.host = entry.host
-    this.locator = locatorOf(entry.target)
-    this.lastUsedAt = now
+    this.size = rows.size(id)
+    this.#rows = rows
   }
 
-  /** When it is to be dropped, unless it is used again first. */
-  get endsAt(): number {
-    const { idle, reuse } = this.entry
-    return idle === undefined ? reuse.keepUntil : Math.min(reuse.keepUntil, this.lastUsedAt + idle)
+  /** False once the entry has been removed or replaced. */
+  get held(): boolean {
+    return this.#rows.serial(this.id) === this.serial
+  }
+
+  get hits(): number {
+    return this.held ? this.#rows.hits(this.id) : 0
+  }
+
+  get host(): string {
+    return this.entry.host
+  }
+
+  get locator(): string {
+    return locatorOf(this.entry.target)
   }
 }

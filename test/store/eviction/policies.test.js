@@ -1,25 +1,17 @@
 import assert from 'node:assert/strict'
 import fc from 'fast-check'
 import t from 'tap'
-import { createEvictionPolicy } from '#lib/store/eviction/create.js'
 import { Ghosts } from '#lib/store/eviction/ghosts.js'
-import { Evictable } from '#lib/store/eviction/policy.js'
+import { hashOf } from '#lib/store/hash.js'
 import { fuzzing } from '../../support/fuzz.js'
+import { policyOfItems } from './items.js'
 
 const fuzz = fuzzing(300)
-
-class Item extends Evictable {
-  constructor(key, size = 1) {
-    super()
-    this.key = key
-    this.size = size
-  }
-}
 
 const keys = (prefix, count) => Array.from({ length: count }, (_, n) => `${prefix}${n}`)
 
 function addAll(policy, names) {
-  const items = names.map((key) => new Item(key))
+  const items = names.map((key) => policy.item(key))
   for (const item of items) policy.add(item)
   return items
 }
@@ -38,7 +30,7 @@ const models = {
       if (record.hits === 0) {
         if (!record.isMain) {
           ghosts.fit(records.length)
-          ghosts.add(record.item.key)
+          ghosts.add(hashOf(record.item.key))
         }
         return record
       }
@@ -77,16 +69,16 @@ const steps = fc.array(
 
 function compareWithModel(name, firstCapacity, script) {
   let capacity = firstCapacity
-  const policy = createEvictionPolicy(name, capacity)
+  const policy = policyOfItems(name, capacity)
   const ghosts = new Ghosts()
   const records = []
-  let gone = new Item('never added')
+  let gone = policy.item('never added')
 
   function forget(record) {
     records.splice(records.indexOf(record), 1)
     gone = record.item
-    assert.ok(!gone.older && !gone.newer, 'an item that has gone links to no other')
-    assert.equal(gone.size, record.size)
+    assert.ok(!gone.read('older') && !gone.read('newer'), 'an item that has gone links to no other')
+    assert.equal(gone.read('size'), record.size)
   }
   function evict() {
     const expected = models[name](records, capacity, ghosts)
@@ -101,9 +93,9 @@ function compareWithModel(name, firstCapacity, script) {
       record.hits++
       record.usedAt = now
     } else if (action === 'use') {
-      const item = new Item(key, size)
+      const item = policy.item(key, size)
       policy.add(item)
-      records.push({ item, size, hits: 0, usedAt: now, isMain: ghosts.take(key) })
+      records.push({ item, size, hits: 0, usedAt: now, isMain: ghosts.take(hashOf(key)) })
     } else if (action === 'resize' && record) {
       policy.resize(record.item, size)
       record.size = size
@@ -131,7 +123,7 @@ for (const name of Object.keys(models)) {
 }
 
 t.test('lfu stops counting at 255 hits, and then goes by recency', async (t) => {
-  const policy = createEvictionPolicy('lfu', { bytes: 100, entries: Infinity })
+  const policy = policyOfItems('lfu', { bytes: 100, entries: Infinity })
   const [earlier, later] = addAll(policy, ['earlier', 'later'])
   for (let n = 0; n < 1000; n++) policy.touch(earlier)
   for (let n = 0; n < 255; n++) policy.touch(later)
@@ -143,12 +135,12 @@ for (const capacity of [
   { bytes: 1e9, entries: 100 },
 ]) {
   t.test(`s3-fifo keeps what was hit through a scan, in ${capacity.bytes} bytes`, async (t) => {
-    const policy = createEvictionPolicy('s3-fifo', capacity)
+    const policy = policyOfItems('s3-fifo', capacity)
     for (const item of addAll(policy, keys('/hot/', 80))) policy.touch(item)
     addAll(policy, keys('/cold/', 20))
     const victims = keys('/scan/', 1000).map((key) => {
       const victim = policy.evict()
-      policy.add(new Item(key))
+      policy.add(policy.item(key))
       return victim.key
     })
     t.notOk(victims.some((key) => key.startsWith('/hot/')))
@@ -156,7 +148,7 @@ for (const capacity of [
 }
 
 t.test('s3-fifo favours a key that it evicted, but not one that was removed', async (t) => {
-  const policy = createEvictionPolicy('s3-fifo', { bytes: 10, entries: Infinity })
+  const policy = policyOfItems('s3-fifo', { bytes: 10, entries: Infinity })
   const [evicted, removed] = addAll(policy, ['evicted', 'removed'])
   t.equal(policy.evict(), evicted)
   policy.remove(removed)
@@ -165,20 +157,20 @@ t.test('s3-fifo favours a key that it evicted, but not one that was removed', as
 })
 
 t.test('s3-fifo does not go round a cache in which everything was hit', async (t) => {
-  const policy = createEvictionPolicy('s3-fifo', { bytes: 50_000, entries: Infinity })
+  const policy = policyOfItems('s3-fifo', { bytes: 50_000, entries: Infinity })
   const items = addAll(policy, keys('/', 50_000))
   for (const item of items) policy.touch(item)
-  const before = items.map((item) => item.standing)
+  const before = items.map((item) => item.read('standing'))
   t.ok(policy.evict())
-  t.equal(items.filter((item, n) => item.standing !== before[n]).length, 1025)
+  t.equal(items.filter((item, n) => item.read('standing') !== before[n]).length, 1025)
 })
 
 t.test('ghosts remember recent keys once, and forget old ones', async (t) => {
   const ghosts = new Ghosts()
   ghosts.fit(10_000)
   const added = keys('/page/', 100_000)
-  for (const key of added) ghosts.add(key)
-  const remembered = (names) => names.filter((key) => ghosts.take(key)).length
+  for (const key of added) ghosts.add(hashOf(key))
+  const remembered = (names) => names.filter((key) => ghosts.take(hashOf(key))).length
   t.equal(remembered(keys('/other/', 10_000)), 0)
   t.equal(remembered(added.slice(0, 50_000)), 0)
   t.ok(remembered(added.slice(-5000)) > 4800)
