@@ -1,83 +1,46 @@
-import { execFile } from 'node:child_process'
-import { readFileSync, writeFileSync } from 'node:fs'
-import { get } from 'node:http'
-import { join } from 'node:path'
+import { once } from 'node:events'
+import { readFileSync } from 'node:fs'
+import http from 'node:http'
+import { connect } from 'node:http2'
+import https from 'node:https'
 import { buffer } from 'node:stream/consumers'
 import { setTimeout as pause } from 'node:timers/promises'
-import { promisify } from 'node:util'
-import { BODIES, LOAD_CORE } from './servers.js'
-import { BROWSER_HEADERS } from './workloads.js'
+import { fill, load } from './load.js'
+import { BODIES, CERTIFICATE } from './servers.js'
+import { HOST } from './visitors.js'
 
-const CONNECTIONS = 64
 const MICROSECONDS_PER_TICK = 10_000
+const TLS = { ca: CERTIFICATE.cert, servername: HOST, minVersion: 'TLSv1.3' }
 
-const headersOf = (workload, n) => ({ Host: 'shop.test', ...BROWSER_HEADERS, ...workload.headers?.(n) })
+async function fetchHttp1(url, path, headers) {
+  const client = url.startsWith('https:') ? https : http
+  const [response] = await once(client.get(url + path, { headers, agent: false, ...TLS }), 'response')
+  return { status: response.statusCode, body: await buffer(response) }
+}
 
-function fetchFrom(port, path, headers) {
-  return new Promise((resolve, reject) => {
-    get({ host: '127.0.0.1', port, path, headers, agent: false }, (response) => {
-      buffer(response).then((body) => resolve({ status: response.statusCode, body }), reject)
-    }).on('error', reject)
-  })
+async function fetchHttp2(url, path, { Host, ...headers }) {
+  const session = connect(url, TLS)
+  try {
+    // A session's error reaches its stream too.
+    const stream = session.on('error', () => {}).request({ ':path': path, ':authority': Host, ...headers })
+    const [head] = await once(stream, 'response')
+    return { status: head[':status'], body: await buffer(stream) }
+  } finally {
+    session.close()
+  }
 }
 
 async function checkAnswer(server, workload, n) {
-  const { status, body } = await fetchFrom(server.port, workload.path(n), headersOf(workload, n))
+  const fetchFrom = workload.h2 ? fetchHttp2 : fetchHttp1
+  const { status, body } = await fetchFrom(server.url, workload.path(n), workload.headers(n))
   if (status !== workload.status || (status === 200 && !body.equals(BODIES[workload.body]))) {
     throw new Error(`${server.name} gave a wrong answer for ${workload.title}: ${status}, ${body.length} bytes`)
   }
 }
 
 async function originRequests(origin) {
-  const { body } = await fetchFrom(origin.port, '/status', {})
+  const { body } = await fetchHttp1(origin.url, '/status', {})
   return Number(/\d+ \d+ (\d+)/.exec(body)[1])
-}
-
-/**
- * Writes the script that has wrk send the workload's requests. With `once`, it stops when each has been answered.
- * Without a `request` function, wrk runs no Lua for each request.
- */
-function writeScript(folder, workload, { once }) {
-  const { distinct = 1, stride = 1, unique } = workload
-  const requests = Array.from({ length: distinct }, (_, turn) => {
-    const n = once ? turn : (turn * stride) % distinct
-    const lines = Object.entries(headersOf(workload, n)).map(([name, value]) => `${name}: ${value}\r\n`)
-    return `GET ${workload.path(n)}${unique ? `?${process.hrtime.bigint()}-@` : ''} HTTP/1.1\r\n${lines.join('')}\r\n`
-  })
-  writeFileSync(join(folder, 'requests'), requests.join('\0'))
-  const script = `
-    local requests, turn, answers = {}, 0, 0
-    function init()
-      for text in io.open("${folder}/requests"):read("*a"):gmatch("%Z+") do requests[#requests + 1] = text end
-    end
-    ${
-      distinct === 1 && !unique
-        ? 'wrk.init = function() init(); wrk.request = function() return requests[1] end end'
-        : `function request()
-            turn = turn + 1
-            return ${unique ? '(requests[1]:gsub("@", turn))' : 'requests[turn % #requests + 1]'}
-          end`
-    }
-    ${once ? `function response() answers = answers + 1; if answers > ${distinct + 2 * CONNECTIONS} then os.exit(0) end end` : ''}
-    function done(summary, latency)
-      local e = summary.errors
-      print(string.format("RESULT %d %d %d %d %d", summary.requests, summary.duration, summary.bytes,
-        e.connect + e.read + e.write + e.status + e.timeout, latency:percentile(99)))
-    end`
-  writeFileSync(join(folder, 'load.lua'), script)
-  return join(folder, 'load.lua')
-}
-
-async function runWrk(server, script, seconds) {
-  const options = ['-t1', `-c${CONNECTIONS}`, `-d${seconds}s`, '--timeout', '10s', '-s', script]
-  const { stdout } = await promisify(execFile)('taskset', [
-    '-c',
-    LOAD_CORE,
-    'wrk',
-    ...options,
-    `http://127.0.0.1:${server.port}/`,
-  ])
-  return /RESULT (.*)/.exec(stdout)?.[1].split(' ').map(Number)
 }
 
 function processTree(pid) {
@@ -92,41 +55,39 @@ function cpuMicroseconds(pid) {
   return (Number(fields[11]) + Number(fields[12])) * MICROSECONDS_PER_TICK
 }
 
-/** The peak resident memory of a server's processes, in bytes. */
-export function peakMemory(server) {
-  return sumOverTree(
-    server.pid,
-    (pid) => Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) * 1024,
-  )
+function statusBytes(server, field) {
+  const pattern = new RegExp(`${field}:\\s*(\\d+)`)
+  return sumOverTree(server.pid, (pid) => Number(pattern.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) * 1024)
 }
 
+/** The peak resident memory of a server's processes, in bytes. */
+export const peakMemory = (server) => statusBytes(server, 'VmHWM')
+
 /** Fills the cache with every URL of the workload, and lets the server start its threads or compile its hot code. */
-export async function warmUp(server, workload, folder) {
-  await fetchFrom(server.port, workload.path(0), headersOf({}, 0))
-  if (workload.distinct > 1) await runWrk(server, writeScript(folder, workload, { once: true }), 120)
-  await runWrk(server, writeScript(folder, workload, { once: false }), 6)
+export async function warmUp(server, workload, { folder, seconds }) {
+  if (workload.fetches === 'none') await fill(server, folder, { to: workload.urls })
+  await load(server, workload, { folder, seconds: server.name.startsWith('larder') ? 3 * seconds : 1 })
 }
 
 /** One round of load. Throws unless every sampled answer, the bytes read and the origin's traffic are as they should be. */
 export async function measure(server, workload, { folder, origin, seconds }) {
-  const script = writeScript(folder, workload, { once: false })
   const fetchesBefore = await originRequests(origin)
   const cpuBefore = sumOverTree(server.pid, cpuMicroseconds)
   let running = true
-  const load = runWrk(server, script, seconds).finally(() => {
+  const loading = load(server, workload, { folder, seconds }).finally(() => {
     running = false
   })
   for (let sample = 0; running; sample++) {
-    await Promise.race([pause(500), load])
-    await checkAnswer(server, workload, (sample * 7919) % (workload.distinct ?? 1))
+    await Promise.race([pause(500), loading])
+    await checkAnswer(server, workload, (sample * 7919) % (workload.urls || Number.POSITIVE_INFINITY))
   }
-  const [requests, microseconds, bytes, errors, p99] = await load
+  const { requests, microseconds, bytes, errors, p99, underWay, leastHeadBytes } = await loading
   const cpu = sumOverTree(server.pid, cpuMicroseconds) - cpuBefore
   const fetches = (await originRequests(origin)) - fetchesBefore - 1
 
   const bodyBytes = workload.status === 200 ? BODIES[workload.body].length : 0
-  // Each connection may have been part of the way through one more answer.
-  const rightSize = bytes > requests * (bodyBytes + 100) && bytes < (requests + CONNECTIONS) * (bodyBytes + 900)
+  // The answers that were under way at the end may have been read in part.
+  const rightSize = bytes > requests * (bodyBytes + leastHeadBytes) && bytes < (requests + underWay) * (bodyBytes + 900)
   const fetchedAsExpected = workload.fetches === 'all' ? fetches >= requests : fetches === 0
   if (errors > 0 || !fetchedAsExpected || !rightSize) {
     throw new Error(
@@ -134,4 +95,24 @@ export async function measure(server, workload, { folder, origin, seconds }) {
     )
   }
   return { rate: (requests / microseconds) * 1e6, p99: p99 / 1000, cpu: cpu / requests }
+}
+
+/** Throws unless a sample of the first `count` URLs is answered correctly, and without the origin. */
+export async function checkStored(server, workload, { origin, count }) {
+  const samples = 100
+  const fetchesBefore = await originRequests(origin)
+  for (let at = 0; at < samples; at++) await checkAnswer(server, workload, Math.floor((at * count) / samples))
+  const fetches = (await originRequests(origin)) - fetchesBefore - 1
+  if (fetches > 0) throw new Error(`${server.name} did not keep ${fetches} of ${samples} sampled entries.`)
+}
+
+/** The resident bytes that each further entry takes, between two counts. That leaves out what an idle server takes. */
+export async function measureEntry(server, workload, { folder, origin }) {
+  const [few, many] = workload.entries
+  await fill(server, folder, { to: few })
+  const before = statusBytes(server, 'VmRSS')
+  await fill(server, folder, { from: few, to: many })
+  const after = statusBytes(server, 'VmRSS')
+  await checkStored(server, workload, { origin, count: many })
+  return (after - before) / (many - few)
 }
