@@ -111,10 +111,9 @@ export class Engine {
     const rule = route.rule ?? this.#rules.match(request.host, request.target)
     try {
       const reply = rule.settings.esi ? this.#servePage(request, rule, route) : this.#serve(request, rule, route)
-      if (!(reply instanceof Promise)) return this.#finish(request, rule, route, reply, 0)
-      const start = performance.now()
-      const finish = (settled: Reply) => this.#finish(request, rule, route, settled, performance.now() - start)
-      return reply.then(finish, (error) => finish(this.#failure(error, request)))
+      return reply instanceof Promise
+        ? this.#finishLater(request, rule, route, reply)
+        : this.#finish(request, rule, route, reply, 0)
     } catch (error) {
       return this.#finish(request, rule, route, this.#failure(error, request), 0)
     }
@@ -161,6 +160,12 @@ export class Engine {
     const cache = this.cacheFor(rule)
     const report = (error: Error) => this.events.report(error, page)
     return answerPage({ page, rule, nesting, now: this.now, report, cache, gone: client.gone, shell, respond: include })
+  }
+
+  #finishLater(request: Request, rule: Rule, route: Route, reply: Promise<Reply>): Promise<Reply> {
+    const start = performance.now()
+    const finish = (settled: Reply) => this.#finish(request, rule, route, settled, performance.now() - start)
+    return reply.then(finish, (error) => finish(this.#failure(error, request)))
   }
 
   #finish(request: Request, rule: Rule, route: Route, reply: Reply, milliseconds: number): Reply {

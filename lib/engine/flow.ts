@@ -10,7 +10,7 @@ import type { Fill } from './collapse/fill.js'
 import { findFill, startBackgroundFill, startFill, withdrawFill } from './collapse/fills.js'
 import { follow } from './collapse/follow.js'
 import { type CacheContext, type RequestContext, withLookup } from './context.js'
-import { deliverHit } from './deliver/deliver.js'
+import { deliverHit, repeatHit } from './deliver/hit.js'
 import { deliverToLeader } from './deliver/lead.js'
 import { fetchForFill } from './fetch/fetch.js'
 import { isConditionalOrRange } from './fetch/origin-request.js'
@@ -111,6 +111,11 @@ async function runFill(fill: Fill): Promise<FillResult> {
 /** Delivers an entry if this request may have it now, and starts a refresh behind it if one is due. */
 function serveHit(context: CacheContext, candidate: Candidate, now: number): Reply | undefined {
   const { entry, slot } = candidate
+  const repeated = slot && candidate.tier === 'memory' ? repeatHit(context, slot, now) : undefined
+  if (slot && repeated) {
+    context.cache.memory.use(slot, now)
+    return repeated
+  }
   const freshness = servableFreshness(context, entry, now)
   if (freshness === undefined) return undefined
   if (slot) recordHit(context, slot, now)

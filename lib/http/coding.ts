@@ -3,7 +3,9 @@ import { memoised } from '../util/memoised.js'
 import type { Fields } from './fields.js'
 import { splitList, tokenList } from './list.js'
 
-export type Coding = 'identity' | 'gzip' | 'deflate' | 'br'
+/** The codings in which Larder stores and sends bodies. It can also decode `deflate`. */
+export type StoredCoding = 'identity' | 'gzip' | 'br'
+export type Coding = StoredCoding | 'deflate'
 
 /** Headers that vouch for exact bytes, and are wrong for any other form of them. */
 export const DIGESTS: ReadonlySet<string> = new Set(['content-md5', 'digest', 'content-digest', 'repr-digest'])
@@ -36,7 +38,11 @@ export function isKnownCoding(coding: string): coding is Coding {
 export class AcceptedCodings {
   /** The world's clients send a handful of distinct values, so each is parsed once. */
   static readonly parse = memoised((value) => new AcceptedCodings(value), 64)
+  /** One of four bits. Clients that have the same one get the same coding of any body. */
+  readonly preference: number
   readonly #weights = new Map<string, number>()
+  readonly #withBrotli: StoredCoding
+  readonly #withoutBrotli: StoredCoding
 
   static of(request: Fields): AcceptedCodings {
     return AcceptedCodings.parse(request.get('accept-encoding') ?? '')
@@ -48,6 +54,9 @@ export class AcceptedCodings {
       const weight = parameters.find((parameter) => parameter.startsWith('q='))
       this.#weights.set(standardName(coding), weight === undefined ? 1 : Number(weight.slice(2)) || 0)
     }
+    this.#withBrotli = this.#favourite(true)
+    this.#withoutBrotli = this.#favourite(false)
+    this.preference = 1 << ((this.#withBrotli === 'br' ? 2 : 0) + (this.#withoutBrotli === 'gzip' ? 1 : 0))
   }
 
   #weight(coding: string): number {
@@ -59,7 +68,11 @@ export class AcceptedCodings {
   }
 
   /** The client's favourite among plain, gzip and, if there is one, Brotli. Ties go to the smaller body. */
-  choose(hasBrotli: boolean): 'identity' | 'gzip' | 'br' {
+  choose(hasBrotli: boolean): StoredCoding {
+    return hasBrotli ? this.#withBrotli : this.#withoutBrotli
+  }
+
+  #favourite(hasBrotli: boolean): StoredCoding {
     const gzip = this.#weight('gzip')
     const brotli = hasBrotli ? this.#weight('br') : 0
     const best = Math.max(gzip, brotli)

@@ -8,6 +8,23 @@ export function splitCookies(value: string): string[] {
     .filter((pair) => pair !== '')
 }
 
+/** The names of the pairs that `splitCookies` would give, without making a string of any value. */
+export function cookieNames(value: string): string[] {
+  const names: string[] = []
+  let equals = -1
+  for (let start = 0; start < value.length; ) {
+    const semicolon = value.indexOf(';', start)
+    const end = semicolon === -1 ? value.length : semicolon
+    // An "=" beyond this pair is kept for its own pair, so that no text is searched twice.
+    if (equals < start) equals = value.indexOf('=', start)
+    if (equals === -1) equals = value.length
+    const name = trimSpace(value.slice(start, Math.min(equals, end)))
+    if (name !== '' || equals < end) names.push(name)
+    start = end + 1
+  }
+  return names
+}
+
 /** The name in a cookie pair, or in the value of a `Set-Cookie`. */
 export function cookieName(pair: string): string {
   return trimSpace(splitPair(pair)[0])

@@ -1,9 +1,8 @@
 // Header names in lower case. Few distinct names exist, so each is converted once and its string is then shared.
+import { interned } from '../util/own-copy.js'
 
-const TABLE_SIZE = 4096
-const MOST_NAMES = TABLE_SIZE / 4
-const MOST_PROBES = 4
-const LONGEST_SHARED = 64
+const MOST_NAMES = 256
+const LONGEST_SHARED = 63
 
 export interface FieldName {
   /** As it was spelled. */
@@ -11,51 +10,76 @@ export interface FieldName {
   readonly lower: string
 }
 
-/** V8 keeps one copy of each property name, and can then compare two of them by address. */
-const interned = (text: string) => Object.keys({ [text]: true })[0] as string
-
 const byText = new Map<string, string>()
 
 export function lowerCaseName(text: string): string {
   const known = byText.get(text)
   if (known !== undefined) return known
   if (text.length > LONGEST_SHARED) return text.toLowerCase()
-  if (byText.size >= MOST_NAMES) byText.clear()
+  if (byText.size >= 4 * MOST_NAMES) byText.clear()
   const lower = interned(text.toLowerCase())
   byText.set(interned(text), lower)
   return lower
 }
 
-const byHash: (FieldName | undefined)[] = Array.from({ length: TABLE_SIZE })
+// The table below finds a name from its bytes, four at a time. Each place has a name, and its bytes with their colon.
+const PLACE_BITS = 10
+const WORDS_IN_A_PLACE = (LONGEST_SHARED + 1) / 4
+const MOST_PROBES = 4
+const names: (FieldName | undefined)[] = Array.from({ length: 1 << PLACE_BITS })
+const words = new Int32Array(WORDS_IN_A_PLACE << PLACE_BITS)
 let namesInTable = 0
 
-/** Adds one byte of a name to its hash, which starts at 0. */
-export const hashStep = (hash: number, byte: number): number => (Math.imul(hash, 31) + byte) | 0
-
-/** The name that lies between two offsets, without making a string of it if it has been seen before. */
-export function nameAt(bytes: Buffer, start: number, end: number, hash: number): FieldName {
-  for (let probe = 0; probe < MOST_PROBES; probe++) {
-    const place = (hash + probe) & (TABLE_SIZE - 1)
-    const known = byHash[place]
-    if (known === undefined) return addName(bytes.toString('latin1', start, end), place)
-    if (isSpelled(known.text, bytes, start, end)) return known
+/**
+ * The name that starts at `start` and is followed by a colon, if `learnName` has been given those very bytes.
+ * It makes no string, and looks at no byte from `end` on.
+ */
+export function findName(view: DataView, start: number, end: number): FieldName | undefined {
+  let hash = 0
+  for (let count = 0; count < WORDS_IN_A_PLACE && start + count * 4 + 4 <= end; count++) {
+    const word = view.getInt32(start + count * 4, true)
+    // A byte of `zeros` is 0 where the word has a colon. The lowest bit of `colons` is the top bit of the first such byte.
+    const zeros = word ^ 0x3a3a3a3a
+    const colons = (zeros - 0x01010101) & ~zeros & 0x80808080
+    if (colons === 0) {
+      hash = mix(hash, word)
+      continue
+    }
+    const last = word & (colons ^ (colons - 1))
+    const home = mix(hash, last) >>> (32 - PLACE_BITS)
+    for (let probe = 0; probe < MOST_PROBES; probe++) {
+      const place = home ^ probe
+      const first = place * WORDS_IN_A_PLACE
+      if (words[first + count] !== last) continue
+      let equal = 0
+      while (equal < count && words[first + equal] === view.getInt32(start + equal * 4, true)) equal++
+      if (equal === count) return names[place]
+    }
+    return undefined
   }
-  return addName(bytes.toString('latin1', start, end), hash & (TABLE_SIZE - 1))
+  return undefined
 }
 
-function isSpelled(text: string, bytes: Buffer, start: number, end: number): boolean {
-  if (text.length !== end - start) return false
-  for (let at = 0; at < text.length; at++) if (text.charCodeAt(at) !== bytes[start + at]) return false
-  return true
-}
-
-function addName(text: string, place: number): FieldName {
+/** `text` must be a token. */
+export function learnName(text: string): FieldName {
   if (text.length > LONGEST_SHARED) return { text, lower: text.toLowerCase() }
+  const spelled = new Int32Array(WORDS_IN_A_PLACE)
+  for (let at = 0; at <= text.length; at++) {
+    const byte = at < text.length ? text.charCodeAt(at) : 0x3a
+    spelled[at >> 2] = (spelled[at >> 2] as number) | (byte << ((at & 3) * 8))
+  }
+  const home = spelled.subarray(0, (text.length >> 2) + 1).reduce(mix, 0) >>> (32 - PLACE_BITS)
   if (++namesInTable > MOST_NAMES) {
-    byHash.fill(undefined)
+    names.fill(undefined)
+    words.fill(0)
     namesInTable = 1
   }
+  let probe = 0
+  while (probe < MOST_PROBES - 1 && names[home ^ probe] !== undefined && names[home ^ probe]?.text !== text) probe++
   const name = { text: interned(text), lower: lowerCaseName(text) }
-  byHash[place] = name
+  names[home ^ probe] = name
+  words.set(spelled, (home ^ probe) * WORDS_IN_A_PLACE)
   return name
 }
+
+const mix = (hash: number, word: number) => Math.imul((hash << 5) ^ (hash >>> 27) ^ word, 0x9e3779b1)

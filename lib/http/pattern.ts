@@ -30,7 +30,7 @@ export class Pattern {
   readonly names: readonly string[]
   /** One list of pieces, and for `/a/*` a second one for `/a`. */
   readonly #forms: Piece[][]
-  readonly #shape: 'literal' | 'folder' | 'general'
+  readonly #shape: 'literal' | 'folder' | 'prefix' | 'general'
 
   constructor(source: string, kind: 'path' | 'text') {
     const text = source.replace(/\*+/g, '*')
@@ -42,7 +42,8 @@ export class Pattern {
     this.prefix = (shortest[0] as Piece).literal
     this.names = pieces.flatMap((piece) => piece.parameters.map(({ name }) => name))
     this.#forms = parent ? [pieces, parent] : [pieces]
-    if (shortest.length > 1 || this.names.length > 0) this.#shape = 'general'
+    if (this.names.length === 0 && !parent && pieces.length === 2 && text.endsWith('*')) this.#shape = 'prefix'
+    else if (shortest.length > 1 || this.names.length > 0) this.#shape = 'general'
     else this.#shape = parent ? 'folder' : 'literal'
   }
 
@@ -53,6 +54,7 @@ export class Pattern {
     // V8 compares whole strings at once, but `startsWith` one character at a time.
     if (folded.slice(0, prefix.length) !== prefix) return false
     if (this.#shape === 'folder') return folded.length === prefix.length || folded.charCodeAt(prefix.length) === SLASH
+    if (this.#shape === 'prefix') return true
     for (const pieces of this.#forms) if (matches(pieces, folded)) return true
     return false
   }

@@ -2,6 +2,8 @@ import { escapeHighBytes, foldCase, percentDecode } from './percent.js'
 
 // Backslashes and ";" count, since some servers read them as a slash and as the end of a segment.
 const DOT_SEGMENT = /[/\\]\.\.?(?:$|[/\\;])/
+const MAY_HAVE_DOT_SEGMENT = /%|[/\\]\./
+const CHANGED_BY_FOLDING = /[%A-Z\x80-\uffff]/
 /** Characters whose escaped and plain spellings mean different things. */
 const PATH_DELIMITER = /[/?#%\p{Cc}]/gu
 const QUERY_DELIMITER = /[&=+#%\p{Cc}]/gu
@@ -19,13 +21,15 @@ export function queryOf(target: string): string | undefined {
   return mark === -1 ? undefined : target.slice(mark + 1)
 }
 
-export function hasDotSegment(decodedPath: string): boolean {
-  return DOT_SEGMENT.test(decodedPath)
+/** True if the target's path has a `.` or `..` segment, however that is spelled. */
+export function hasDotSegment(target: string): boolean {
+  return MAY_HAVE_DOT_SEGMENT.test(target) && DOT_SEGMENT.test(percentDecode(pathOf(target)))
 }
 
 /** The form of a path that patterns are matched against. */
 export function foldedPath(target: string): string {
-  return foldCase(percentDecode(pathOf(target)))
+  const path = pathOf(target)
+  return CHANGED_BY_FOLDING.test(path) ? foldCase(percentDecode(path)) : path
 }
 
 /** One spelling for all targets that differ only in their percent-escapes. It is text, no longer wire bytes. */

@@ -1,5 +1,6 @@
-import { cookieName, splitCookies } from '../http/cookie.js'
+import { cookieName, cookieNames, splitCookies } from '../http/cookie.js'
 import type { Fields } from '../http/fields.js'
+import { memoised } from '../util/memoised.js'
 import { NameList, type Rule } from './rule.js'
 
 /** Cookies that scripts set for analytics and advertising, and that servers do not read. docs/caching.md lists them. */
@@ -11,7 +12,7 @@ export const ANALYTICS_COOKIES = [
 ]
 const analytics = new NameList(ANALYTICS_COOKIES)
 
-export const isAnalyticsCookie = (name: string): boolean => analytics.has(name)
+export const isAnalyticsCookie: (name: string) => boolean = memoised((name) => analytics.has(name))
 
 export interface CookieTreatment {
   /** `keyed` cookies are in the key, `credential` ones are not, and `bypass` sends the request past the cache. */
@@ -25,8 +26,7 @@ const NO_COOKIES: CookieTreatment = { role: 'none', forwarded: undefined, stripp
 
 export function treatCookies(header: string | undefined, rule: Rule): CookieTreatment {
   if (header === undefined) return NO_COOKIES
-  const pairs = splitCookies(header)
-  const names = pairs.map(cookieName)
+  const names = cookieNames(header)
   const { cookies, settings } = rule
   if (cookies === undefined) {
     if (names.length === 0 || (settings.ttl !== undefined && names.every(isAnalyticsCookie))) {
@@ -35,11 +35,10 @@ export function treatCookies(header: string | undefined, rule: Rule): CookieTrea
     return { role: settings.keyHeaders.includes('cookie') ? 'keyed' : 'credential', forwarded: header, stripped: [] }
   }
   if (names.some((name) => cookies.bypass.has(name))) return { role: 'bypass', forwarded: header, stripped: [] }
-  const kept = pairs.filter((pair) => cookies.key.has(cookieName(pair))).sort(byName)
   const stripped = names.filter((name) => !cookies.key.has(name))
-  return kept.length === 0
-    ? { role: 'none', forwarded: undefined, stripped }
-    : { role: 'keyed', forwarded: kept.join('; '), stripped }
+  if (stripped.length === names.length) return { role: 'none', forwarded: undefined, stripped }
+  const kept = splitCookies(header).filter((pair) => cookies.key.has(cookieName(pair)))
+  return { role: 'keyed', forwarded: kept.sort(byName).join('; '), stripped }
 }
 
 /** Browsers order cookies by age, which must not split the cache. Cookies of one name keep their order. */

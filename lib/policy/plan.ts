@@ -1,7 +1,6 @@
 import type { RuleRequest } from '../config/config.js'
 import type { Fields } from '../http/fields.js'
-import { percentDecode } from '../http/percent.js'
-import { hasDotSegment, pathOf } from '../http/target.js'
+import { hasDotSegment } from '../http/target.js'
 import { type CookieTreatment, isAnalyticsCookie, treatCookies } from './cookies.js'
 import { dashed } from './forwarding.js'
 import { buildKey } from './key.js'
@@ -48,7 +47,7 @@ export function planRequest(request: Request, rule: Rule): Pass | Lookup {
   if (method !== 'GET' && method !== 'HEAD') return pass('method')
   if (typeof bypass === 'function' ? bypass(describeRequest(request)) : bypass) return pass('rule')
   if (request.body !== undefined) return pass('request-body')
-  if (hasDotSegment(percentDecode(pathOf(request.target)))) return pass('dot-segment')
+  if (hasDotSegment(request.target)) return pass('dot-segment')
   if (summary.overridesMethod) return pass('method-override')
 
   const cookies = treatCookies(summary.cookie, rule)

@@ -4,6 +4,7 @@ import { Pattern } from '../http/pattern.js'
 import { foldCase } from '../http/percent.js'
 import { canonicalHost } from '../http/target.js'
 import { onceEach } from '../util/once-each.js'
+import { interned } from '../util/own-copy.js'
 import { dashed } from './forwarding.js'
 import { CREDENTIAL_HEADERS } from './header-summary.js'
 
@@ -74,7 +75,7 @@ export class Rule {
     this.settings = settings
     this.name = name ?? [host && firstFew(host), path ? firstFew(path) : '*'].filter(Boolean).join(' ')
     this.scope = scope
-    this.fingerprint = fingerprint(settings, origin)
+    this.fingerprint = interned(fingerprint(settings, origin))
     this.paths = path?.map((source) => new Pattern(source, 'path'))
     this.#hosts = host?.map((source) => ({
       pattern: new Pattern(canonicalHost(source), 'text'),
@@ -97,7 +98,9 @@ export class Rule {
   }
 
   matchesPath(foldedPath: string): boolean {
-    return this.paths?.some((pattern) => pattern.test(foldedPath)) ?? true
+    if (this.paths === undefined) return true
+    for (const pattern of this.paths) if (pattern.test(foldedPath)) return true
+    return false
   }
 
   /** Takes a canonical host. A pattern without a port matches any port. */

@@ -2,8 +2,11 @@
 //
 // This is the only file that uses undocumented parts of `net` and `tls`. Each is checked before it is used, and where
 // one is missing the socket's public stream does the same job.
+
 import { writeSync, writevSync } from 'node:fs'
 import { Socket } from 'node:net'
+import { writeLatin1 } from './latin1.js'
+import { MessageTemplate } from './message-template.js'
 
 interface Handle {
   /** Negative on Windows. */
@@ -14,25 +17,7 @@ interface Handle {
   writeQueueSize?: number
 }
 
-/** `toString` and `write` call these, once they have looked up the encoding by its name. */
-interface Latin1Buffer extends Buffer {
-  latin1Slice(start: number, end: number): string
-  latin1Write(text: string, offset: number, length: number): number
-}
-
 const handleOf = (socket: Socket) => (socket as { _handle?: Handle | null })._handle
-const HAS_LATIN1_METHODS = 'latin1Slice' in Buffer.prototype && 'latin1Write' in Buffer.prototype
-
-export function readLatin1(bytes: Buffer, start: number, end: number): string {
-  return HAS_LATIN1_METHODS ? (bytes as Latin1Buffer).latin1Slice(start, end) : bytes.toString('latin1', start, end)
-}
-
-/** The text must fit. Returns the offset after it. */
-export function writeLatin1(bytes: Buffer, offset: number, text: string): number {
-  if (HAS_LATIN1_METHODS) (bytes as Latin1Buffer).latin1Write(text, offset, text.length)
-  else bytes.write(text, offset, 'latin1')
-  return offset + text.length
-}
 
 /** How many bytes the kernel has taken, or `undefined` if none are waiting. Only libuv's counts move within a write. */
 export function sendProgress(socket: Socket): number | undefined {
@@ -82,16 +67,17 @@ function flushAll(): void {
 /** Writes each message, a latin1 head in two parts and a body, with one system call. */
 export class MessageWriter {
   readonly #socket: Socket
-  readonly #direct: boolean
+  /** True under TLS, which has encrypted or copied the bytes of a write by the time that the call returns. */
+  readonly #takesBytesAtOnce: boolean
   /** -1 if the bytes must go through the stream, as they must under TLS. */
   readonly #fd: number
   #head = ''
   #tail = ''
-  #body: Buffer | undefined
+  #body: Buffer | MessageTemplate | undefined
 
   constructor(socket: Socket, direct: boolean) {
     this.#socket = socket
-    this.#direct = direct
+    this.#takesBytesAtOnce = direct && 'encrypted' in socket
     this.#fd = direct && !('encrypted' in socket) ? (handleOf(socket)?.fd ?? -1) : -1
   }
 
@@ -110,37 +96,54 @@ export class MessageWriter {
       this.#writeLarge(Buffer.from(head + tail, 'latin1'), body, done)
       return
     }
-    this.#head = head
-    this.#tail = tail
-    this.#body = body
-    if (unflushed.push(this) === 1) setImmediate(flushAll)
+    this.#defer(head, tail, body)
+  }
+
+  /** The same for a small message that is a template with `head` and `tail` in its gap. */
+  sendTemplate(head: string, tail: string, template: MessageTemplate): void {
+    this.flush()
+    this.#defer(head, tail, template)
   }
 
   /** Call it before anything else writes to the socket, or ends it. */
   flush(): void {
     const body = this.#body
     if (body === undefined) return
-    const socket = this.#socket
-    const headLength = writeLatin1(output, writeLatin1(output, 0, this.#head), this.#tail)
+    const head = this.#head
     this.#head = ''
     this.#body = undefined
     // The descriptor of a closed socket may belong to another socket by now.
-    if (!socket.writable) return
-    output.set(body, headLength)
-    const length = headLength + body.length
-    const isClear = socket.writableLength === 0 && socket.writableCorked === 0
-    if (isClear && this.#direct && 'encrypted' in socket) {
-      // TLS has encrypted the bytes, or copied them, by the time that this call returns.
-      socket.write(output.subarray(0, length))
-      return
+    if (!this.#socket.writable) return
+    if (body instanceof MessageTemplate) {
+      const message = body.fill(head, this.#tail)
+      this.#write(message, message.length)
+    } else {
+      const headLength = writeLatin1(output, writeLatin1(output, 0, head), this.#tail)
+      if (body.length > 0) output.set(body, headLength)
+      this.#write(output, headLength + body.length)
     }
+  }
+
+  #defer(head: string, tail: string, body: Buffer | MessageTemplate): void {
+    this.#head = head
+    this.#tail = tail
+    this.#body = body
+    if (unflushed.push(this) === 1) setImmediate(flushAll)
+  }
+
+  /** `bytes` will be written over, so a stream that may hold on to them gets a copy. */
+  #write(bytes: Buffer, length: number): void {
+    const socket = this.#socket
+    const isClear = socket.writableLength === 0 && socket.writableCorked === 0
     let written = 0
     try {
-      if (isClear && this.#fd >= 0) written = writeSync(this.#fd, output, 0, length)
+      if (isClear && this.#fd >= 0) written = writeSync(this.#fd, bytes, 0, length)
     } catch {
       // The kernel's buffer is full, or the connection is broken. The stream deals with both.
     }
-    if (written < length) socket.write(Buffer.from(output.subarray(written, length)))
+    if (written === length) return
+    const rest = written === 0 && length === bytes.length ? bytes : bytes.subarray(written, length)
+    socket.write(isClear && this.#takesBytesAtOnce ? rest : Buffer.from(rest))
   }
 
   #writeLarge(head: Buffer, body: Buffer, done: (() => void) | undefined): void {

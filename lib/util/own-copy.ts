@@ -1,3 +1,5 @@
+// Copies of buffers and strings, for keeping.
+
 /** A buffer that keeps no larger one alive. */
 export function ownCopy(bytes: Buffer): Buffer {
   if (bytes.byteLength === bytes.buffer.byteLength) return bytes
@@ -9,4 +11,9 @@ export function ownCopy(bytes: Buffer): Buffer {
 /** A string that keeps no larger one alive, as V8's slices do. */
 export function ownText(text: string): string {
   return text.length < 13 ? text : Buffer.from(text).toString()
+}
+
+/** The one copy of a string that V8 keeps for property names. It can compare two of those by address alone. */
+export function interned(text: string): string {
+  return Object.keys({ [text]: true })[0] as string
 }

@@ -135,8 +135,8 @@ t.test('what is prepared from an entry is counted, and goes when the entry chang
   const entry = entryFor('/a', { now: 0 })
   const find = () => store.find(queryFor('/a'), 0)
   store.put(entry, 0)
-  store.addPrepared(find(), 2, { bytes: 5000 })
-  t.same(find().prepared, [undefined, undefined, { bytes: 5000 }])
+  store.addPrepared(find(), { bytes: 5000 })
+  t.same(find().prepared, { bytes: 5000, next: undefined })
   t.ok(store.footprint.hot > 5000)
   store.put(entry, 0)
   t.same([store.footprint.hot, find().prepared, store.usage.bytes], [0, undefined, sizeOf(entry)])
@@ -150,7 +150,7 @@ t.test(
     for (let at = 0; at < 10_000; at++) store.put(entryFor(`/${at}`, { now: 0 }), 0)
     let most = 0
     for (let at = 0; at < 30_000; at++) {
-      store.addPrepared(find(at % 10_000), 0, { bytes: 1000 })
+      store.addPrepared(find(at % 10_000), { bytes: 1000 })
       most = Math.max(most, store.footprint.hot)
     }
     t.ok(most > MB && most <= 2 * MB, `they took ${most} bytes`)

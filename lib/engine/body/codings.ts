@@ -1,4 +1,4 @@
-import { type AcceptedCodings, DIGESTS } from '../../http/coding.js'
+import { type AcceptedCodings, DIGESTS, type StoredCoding } from '../../http/coding.js'
 import { weaken } from '../../http/etag.js'
 import type { Fields } from '../../http/fields.js'
 import type { Body } from '../../http/message.js'
@@ -6,8 +6,6 @@ import type { Request } from '../../policy/request.js'
 import type { Entry, StoredBody } from '../../store/entry.js'
 import { pinUntilClosed } from '../../store/memory/pins.js'
 import { decodeStream, gunzipSmall, SMALL_BODY } from './codec.js'
-
-export type StoredCoding = 'identity' | 'gzip' | 'br'
 
 export function chooseCoding(body: StoredBody, accepted: AcceptedCodings): StoredCoding {
   return body.gzip === undefined ? 'identity' : accepted.choose(body.br !== undefined)

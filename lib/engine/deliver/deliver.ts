@@ -1,4 +1,5 @@
 import type { Readable } from 'node:stream'
+import type { StoredCoding } from '../../http/coding.js'
 import { BODY_METADATA, isNotModified } from '../../http/conditional.js'
 import { parseHttpDate } from '../../http/date.js'
 import { contentLength, Fields } from '../../http/fields.js'
@@ -9,18 +10,15 @@ import { withoutStrippedCookies } from '../../policy/cookies.js'
 import { restoreParameters } from '../../policy/query.js'
 import type { Outcome } from '../../policy/reasons.js'
 import type { Request } from '../../policy/request.js'
-import { ageOf, type Freshness, secondsLeft } from '../../policy/reuse.js'
+import { ageOf } from '../../policy/reuse.js'
 import { SURROGATE_HEADERS } from '../../policy/tags.js'
 import type { Entry, EntryHead } from '../../store/entry.js'
 import { pinUntilClosed } from '../../store/memory/pins.js'
-import type { Slot } from '../../store/memory/slot.js'
 import { decodeStream } from '../body/codec.js'
-import { asDecoded, bytesOf, chooseCoding, etagOf, lengthOf, type StoredCoding } from '../body/codings.js'
+import { asDecoded, bytesOf, chooseCoding, etagOf, lengthOf } from '../body/codings.js'
 import type { CacheContext } from '../context.js'
-import type { Candidate } from '../lookup/candidates.js'
 import type { Reply } from '../reply.js'
 import { mayRecode, type PendingEntry, readyHeaders } from '../store/pending-entry.js'
-import { PreparedHead } from './prepared-reply.js'
 import { asksForRange, partialReply, rangesFor } from './ranges.js'
 
 export interface Delivery {
@@ -28,47 +26,6 @@ export interface Delivery {
   now: number
   /** For the client whose request fetched it: that one gets the origin's `Age` and personal headers. */
   firstHand?: PendingEntry | undefined
-}
-
-const CODINGS: readonly StoredCoding[] = ['identity', 'gzip', 'br']
-
-/** Answers a hit. The usual memory hits get a prepared reply, which holds the same as `deliverEntry` would give. */
-export function deliverHit(
-  context: CacheContext,
-  { entry, slot, tier }: Candidate,
-  freshness: Freshness,
-  now: number,
-): Reply {
-  const ttl = secondsLeft(entry.reuse, context.lookup.credentials, now)
-  const detail =
-    freshness === 'revalidating' ? 'stale-while-revalidate' : freshness === 'tolerated' ? 'max-stale' : undefined
-  const head = slot && tier === 'memory' ? preparedHeadFor(context, slot, now) : undefined
-  if (head) return head.replyAt(entry, ageOf(entry.reuse, now), ttl, detail)
-  return deliverEntry(context, entry, { outcome: { ttl, detail, tier }, now })
-}
-
-/** There is none for a reply that depends on more of the request than its method, coding and validators. */
-function preparedHeadFor({ request, rule, lookup, cache }: CacheContext, slot: Slot, now: number) {
-  const { entry } = slot
-  const { summary } = request.headers
-  if (rule.settings.esi || summary.ranged || (entry.status >= 300 && lookup.query.stripped.length > 0)) return undefined
-  const coding = chooseCoding(entry.body, summary.accepted)
-  const unchanged = isUnchangedFor(request, entry, now)
-  const isHead = request.method === 'HEAD'
-  const index = CODINGS.indexOf(coding) * 3 + (unchanged ? 2 : isHead ? 1 : 0)
-  const kept = slot.prepared?.[index]
-  if (kept !== undefined) return kept as PreparedHead
-
-  const body = unchanged || isHead || entry.status === 204 ? EMPTY_BODY : entry.body[coding]
-  if (body === undefined) return undefined
-  const headers = withCoding(entry.headers, entry, coding)
-  const head = new PreparedHead(
-    unchanged
-      ? { ...notModified(headers, {}), body }
-      : { status: entry.status, headers, body, saved: isHead ? 0 : entry.body.length },
-  )
-  cache.memory.addPrepared(slot, index, head)
-  return head
 }
 
 /** Answers from a complete entry. A page with fragments comes whole and plain, whatever was asked, to be assembled. */
@@ -122,7 +79,7 @@ function deliverAsAsked(context: CacheContext, entry: Entry, delivery: Delivery)
   return { status, headers, body: bytesOf(body, form), outcome, saved: saved(body.length) }
 }
 
-function isUnchangedFor({ headers }: Request, { status, body, modifiedAt }: Entry, now: number): boolean {
+export function isUnchangedFor({ headers }: Request, { status, body, modifiedAt }: Entry, now: number): boolean {
   return headers.summary.conditional && isNotModified(headers.received, { status, etag: body.etag, modifiedAt }, now)
 }
 

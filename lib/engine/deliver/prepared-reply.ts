@@ -1,79 +1,137 @@
-// The reply to a memory hit. It is made once for each second, and every request in that second gets the same object.
+// The reply to a memory hit, made of parts that were prepared for earlier hits.
+import type { StoredCoding } from '../../http/coding.js'
 import { formatLines, statusLine } from '../../http/head.js'
 import { browserLifetimeLines } from '../../policy/client-headers.js'
 import { formatCacheStatus, type Outcome } from '../../policy/reasons.js'
 import type { Entry } from '../../store/entry.js'
+import type { Prepared } from '../../store/memory/slot.js'
+import { MessageTemplate } from '../../util/message-template.js'
 import { type Reply, VIA } from '../reply.js'
 
-/** The part of a hit that stays the same for as long as its entry does. */
-export class PreparedHead {
-  readonly status: number
+/** A body up to this size is copied next to its head, so that a hit is one run of bytes. */
+const LARGEST_TEMPLATE_BODY = 4096
+
+/** The header lines of a hit that change with the clock. They hold for one second. */
+class TimedLines {
+  readonly age: number
+  readonly ttl: number
+  readonly detail: Outcome['detail']
+  readonly outcome: Outcome
   readonly lines: readonly string[]
-  readonly body: Buffer
-  readonly saved: number
-  #text: string | undefined
-  #latest: PreparedReply | undefined
+  readonly text: string
 
-  constructor({ status, headers, body, saved = 0 }: Omit<Reply, 'outcome' | 'body'> & { body: Buffer }) {
-    this.status = status
-    this.lines = headers
-    this.body = body
-    this.saved = saved
+  constructor(age: number, ttl: number, detail: Outcome['detail'], lifetime: readonly string[] = []) {
+    this.age = age
+    this.ttl = ttl
+    this.detail = detail
+    this.outcome = { ttl, detail, tier: 'memory' }
+    this.lines = [...lifetime, 'Age', String(age), 'Via', VIA, 'Cache-Status', formatCacheStatus(this.outcome)]
+    this.text = formatLines(this.lines)
   }
 
-  /** The status line and the header lines, as HTTP/1.1 writes them. */
-  get text(): string {
-    this.#text ??= statusLine(this.status) + formatLines(this.lines)
-    return this.#text
-  }
-
-  /** About how much memory it holds, with its latest reply. */
-  get bytes(): number {
-    return 500 + this.text.length * 3
-  }
-
-  replyAt(entry: Entry, age: number, ttl: number, detail: Outcome['detail']): PreparedReply {
-    const latest = this.#latest
-    if (latest?.age === age && latest.outcome.ttl === ttl && latest.outcome.detail === detail) return latest
-    this.#latest = new PreparedReply(this, entry, age, { ttl, detail, tier: 'memory' })
-    return this.#latest
+  isFor(age: number, ttl: number, detail: Outcome['detail']): boolean {
+    return this.age === age && this.ttl === ttl && this.detail === detail
   }
 }
 
-/** It has `Via` and `Cache-Status` already, and must not be changed, because requests share it. */
+/** Entries of the same age and lifetime share their lines. Each age has one place here. */
+const recentLines: (TimedLines | undefined)[] = Array.from({ length: 1024 })
+
+function timedLinesFor({ browserLifetime, reuse }: Entry, age: number, ttl: number, detail: Outcome['detail']) {
+  if (browserLifetime) return new TimedLines(age, ttl, detail, browserLifetimeLines(browserLifetime, reuse, age))
+  const place = age % recentLines.length
+  const recent = recentLines[place]
+  if (recent?.isFor(age, ttl, detail)) return recent
+  recentLines[place] = new TimedLines(age, ttl, detail)
+  return recentLines[place]
+}
+
+interface HeadParts extends Pick<PreparedHead, 'kind' | 'coding' | 'status' | 'body' | 'saved'> {
+  headers: readonly string[]
+}
+
+/** The part of a hit that stays the same for as long as its entry does. As a template, it is an HTTP/1.1 response. */
+export class PreparedHead extends MessageTemplate implements Prepared {
+  readonly kind: 'whole' | 'head' | 'not-modified'
+  next: PreparedHead | undefined = undefined
+  readonly status: number
+  readonly saved: number
+  #timed: TimedLines | undefined
+  #repeatsUntil = 0
+  /** The `AcceptedCodings#preference` of every client that has been given this head. */
+  #preferences = 0
+  #replies = 0
+  readonly #isSmall: boolean
+  readonly coding: StoredCoding
+  readonly lines: readonly string[]
+  /** The HTTP/2 server keeps its form of the latest headers here. */
+  http2: { timed: TimedLines; headers: object } | undefined = undefined
+
+  constructor({ kind, coding, status, headers, body, saved }: HeadParts) {
+    super(statusLine(status) + formatLines(headers), body)
+    this.kind = kind
+    this.coding = coding
+    this.status = status
+    this.lines = headers
+    this.saved = saved
+    this.#isSmall = body.length <= LARGEST_TEMPLATE_BODY
+  }
+
+  get bytes(): number {
+    return 1000 + this.text.length * 3 + (this.#isSmall ? this.body.length : 0)
+  }
+
+  /** Many heads are used only once, and for those a template would be wasted. */
+  get isWorthFilling(): boolean {
+    return this.#replies > 1 && this.#isSmall
+  }
+
+  setTime(entry: Entry, age: number, ttl: number, detail: Outcome['detail']): void {
+    if (this.#timed?.isFor(age, ttl, detail)) return
+    this.#timed = timedLinesFor(entry, age, ttl, detail)
+    this.#repeatsUntil = 0
+  }
+
+  /** Lets plain requests with this preference have the same reply, up to a time that is at most a second away. */
+  allowRepeats(preference: number, until: number): void {
+    this.#preferences |= preference
+    this.#repeatsUntil = until
+  }
+
+  mayRepeat(preference: number, now: number): boolean {
+    // More than a second is left only if the clock has been set back.
+    const left = this.#repeatsUntil - now
+    return (this.#preferences & preference) !== 0 && left > 0 && left <= 1000
+  }
+
+  /** Call `setTime` first. */
+  reply(): PreparedReply {
+    if (this.#replies < 2) this.#replies++
+    return new PreparedReply(this, this.#timed as TimedLines)
+  }
+}
+
+/** It has `Via` and `Cache-Status` already. A server may write its two parts, and never ask for `headers`. */
 export class PreparedReply implements Reply {
+  readonly head: PreparedHead
+  readonly timed: TimedLines
   readonly status: number
   readonly body: Buffer
   readonly saved: number
   readonly outcome: Outcome
-  readonly age: number
-  /** The HTTP/2 server keeps its own form of the headers here. */
-  http2Headers: object | undefined = undefined
-  readonly #head: PreparedHead
-  /** The header lines that change with the clock. */
-  readonly #timed: string[]
   #headers: string[] | undefined
-  #text: string | undefined
 
-  constructor(head: PreparedHead, { browserLifetime, reuse }: Entry, age: number, outcome: Outcome) {
+  constructor(head: PreparedHead, timed: TimedLines) {
+    this.head = head
+    this.timed = timed
     this.status = head.status
     this.body = head.body
     this.saved = head.saved
-    this.outcome = outcome
-    this.age = age
-    this.#head = head
-    this.#timed = ['Age', String(age), 'Via', VIA, 'Cache-Status', formatCacheStatus(outcome)]
-    if (browserLifetime) this.#timed.unshift(...browserLifetimeLines(browserLifetime, reuse, age))
+    this.outcome = timed.outcome
   }
 
   get headers(): string[] {
-    this.#headers ??= this.#head.lines.concat(this.#timed)
+    this.#headers ??= this.head.lines.concat(this.timed.lines)
     return this.#headers
-  }
-
-  /** The HTTP/1.1 head, without the lines about the connection and the empty line. */
-  get http1Head(): string {
-    this.#text ??= this.#head.text + formatLines(this.#timed)
-    return this.#text
   }
 }

@@ -1,6 +1,7 @@
 // Gathers lines that arrive in pieces: a split head, a chunk's size line, or trailers.
 import { EMPTY_BODY } from '../../http/message.js'
-import { CR, DELETE, LF, SPACE, TAB } from './head-parser.js'
+
+const [TAB, LF, CR, SPACE, DELETE] = [0x09, 0x0a, 0x0d, 0x20, 0x7f]
 
 /** It looks at each byte once, so the time is linear even if they arrive one by one. */
 export class LineBuffer {

@@ -1,7 +1,9 @@
 // The sending side of an HTTP/1 connection, and the ways to end it.
+
 import type { Socket } from 'node:net'
 import { EMPTY_BODY } from '../../http/message.js'
 import { destroyIfReset, MessageWriter } from '../../util/direct-io.js'
+import type { MessageTemplate } from '../../util/message-template.js'
 import { LINGER_MS } from '../limits.js'
 
 const PROBE_MS = 250
@@ -29,6 +31,17 @@ export class Output {
   send(head: string, tail: string, body: Buffer, done?: () => void): void {
     this.#messages.send(this.#firstByteWasSent ? head.slice(1) : head, tail, body, done)
     this.#firstByteWasSent = false
+    this.#writes++
+  }
+
+  /** A template is always sent whole. */
+  get mayUseTemplate(): boolean {
+    return !this.#firstByteWasSent
+  }
+
+  /** Sends a template with two latin1 texts in its gap. */
+  sendTemplate(first: string, second: string, template: MessageTemplate): void {
+    this.#messages.sendTemplate(first, second, template)
     this.#writes++
   }
 

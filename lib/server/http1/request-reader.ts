@@ -2,7 +2,7 @@
 import { isRejection, type Rejection, refusal } from '../../policy/request.js'
 import { HEAD_TOO_LARGE, LARGEST_REQUEST_HEAD } from '../../transport/request-limits.js'
 import { type Framing, readFraming } from './framing.js'
-import { CR, LF, notHttp, type ParsedHead, parseHead, parseTrailers } from './head-parser.js'
+import { notHttp, type ParsedHead, parseHead, parseTrailers } from './head-parser.js'
 import { LineBuffer } from './line-buffer.js'
 
 export interface RequestListener {
@@ -15,6 +15,7 @@ export interface RequestListener {
   onError(rejection: Rejection, head?: ParsedHead): void
 }
 
+const [LF, CR] = [0x0a, 0x0d]
 const LONGEST_CHUNK_LINE = 16 * 1024
 const TOKEN = "[\\w!#$%&'*+.^`|~-]+"
 const QUOTED = '"[\\t !#-[\\]-~\\x80-\\xff]*"'

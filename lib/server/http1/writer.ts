@@ -1,4 +1,5 @@
 // Writes the response to one HTTP/1 request (RFC 9112 §4, §6 and §7).
+
 import { finished, type Readable } from 'node:stream'
 import { asStream } from '../../engine/body/streams.js'
 import { PreparedReply } from '../../engine/deliver/prepared-reply.js'
@@ -77,17 +78,23 @@ export class Http1Writer implements Recipient {
     // What follows a malformed request may be its body. A client that was never asked for its body may or may not send it.
     const mayGoOn = asked.keepAlive && !asked.awaitsContinue && reply.outcome.detail !== 'bad-request'
     const keepAliveLines = mayGoOn ? this.#owner.keepAliveLines : undefined
-    if (reply instanceof PreparedReply) {
-      const { body } = reply
-      this.#sendWhole(reply.http1Head, keepAliveLines, body, body.length > LARGE_BODY ? pin(body) : undefined)
-    } else {
-      this.#sendFramed(reply, keepAliveLines)
-    }
+    if (reply instanceof PreparedReply) this.#sendPrepared(reply, keepAliveLines)
+    else this.#sendFramed(reply, keepAliveLines)
   }
 
   /** Call it when the socket has room again. */
   resume(): void {
     this.#body?.resume()
+  }
+
+  #sendPrepared({ head, timed, body }: PreparedReply, keepAliveLines: string | undefined): void {
+    const { output } = this.#owner
+    if (head.isWorthFilling && output.mayUseTemplate && keepAliveLines !== undefined) {
+      output.sendTemplate(timed.text, keepAliveLines, head)
+      this.#owner.onResponseEnd(true)
+    } else {
+      this.#sendWhole(head.text + timed.text, keepAliveLines, body, body.length > LARGE_BODY ? pin(body) : undefined)
+    }
   }
 
   #sendWhole(head: string, keepAliveLines: string | undefined, body: Buffer, unpin?: () => void): void {

@@ -80,9 +80,12 @@ export class StreamWriter implements Recipient {
 }
 
 function headersOf(reply: Reply): OutgoingHttpHeaders {
-  const kept = reply instanceof PreparedReply ? reply.http2Headers : undefined
-  if (kept !== undefined) return kept as OutgoingHttpHeaders
-  const headers = { ':status': reply.status, ...http2Headers(reply.headers, reply.status) }
-  if (reply instanceof PreparedReply) reply.http2Headers = headers
-  return headers
+  if (!(reply instanceof PreparedReply)) return newHeaders(reply)
+  const { head, timed } = reply
+  if (head.http2?.timed !== timed) head.http2 = { timed, headers: newHeaders(reply) }
+  return head.http2.headers as OutgoingHttpHeaders
+}
+
+function newHeaders({ status, headers }: Reply): OutgoingHttpHeaders {
+  return { ':status': status, ...http2Headers(headers, status) }
 }

@@ -75,9 +75,8 @@ export class MemoryStore {
       next = rows.next(id)
       if (rows.hash(id) !== hash || rows.serial(id) <= this.#suspendedUpTo) continue
       const slot = this.#table.slotForRequest(id)
-      const { entry } = slot
-      if (entry.key !== matcher.key || entry.fingerprint !== matcher.fingerprint || !matcher.matches(entry)) continue
-      if (now >= rows.sweepAt(id) && now >= this.#table.endsAt(id, entry)) {
+      if (!slot.suits(matcher)) continue
+      if (now >= rows.sweepAt(id) && now >= this.#table.endsAt(id, slot.entry)) {
         this.#drop(slot, 'expire')
         // The search starts again, because a listener may have purged the rows that it would have gone on to.
         return this.find(matcher, now)
@@ -142,13 +141,11 @@ export class MemoryStore {
   }
 
   /** Keeps something that was prepared from a slot's entry, if the slot is hot and for as long as it stays so. */
-  addPrepared(slot: Slot, index: number, prepared: Prepared): void {
+  addPrepared(slot: Slot, prepared: Prepared): void {
     const { hot } = this.#table
     if (hot.get(slot.id) !== slot) return
-    // An array that grew by assignment would take room for 17 more.
-    const all = Array.from({ length: Math.max(index + 1, slot.prepared?.length ?? 0) }, (_, at) => slot.prepared?.[at])
-    all[index] = prepared
-    slot.prepared = all
+    prepared.next = slot.prepared
+    slot.prepared = prepared
     hot.grow(slot, prepared.bytes)
   }
 

@@ -1,5 +1,9 @@
 // A handle on an entry in memory.
+
 import { locatorOf } from '../../policy/purge.js'
+import type { VariantMatcher } from '../../policy/variant.js'
+import { memoised } from '../../util/memoised.js'
+import { interned } from '../../util/own-copy.js'
 import type { Entry } from '../entry.js'
 import type { RowId, Rows } from '../rows.js'
 
@@ -7,18 +11,25 @@ import type { RowId, Rows } from '../rows.js'
 export interface Prepared {
   /** About how much memory it holds. */
   readonly bytes: number
+  next: Prepared | undefined
 }
+
+const sharedFingerprint = memoised(interned)
 
 /** The entry is decoded, and stays whole and unchanged whatever happens to its row afterwards. */
 export class Slot {
   readonly id: RowId
   /** No other entry has it. An entry gets a new one when it is replaced, or made stale by a soft purge. */
   readonly serial: number
+  // A hit reads these three here. Each further object that it had to load would cost it a miss in the processor's cache.
+  readonly #key: string
+  readonly #fingerprint: string
+  readonly #suitsAnyHeaders: boolean
   readonly entry: Entry
   /** The bytes that the entry counts for in the budget. */
   readonly size: number
-  /** By a small index of the engine's choosing. Set through `MemoryStore#addPrepared`. */
-  prepared: (Prepared | undefined)[] | undefined = undefined
+  /** The first of a list. Add to it through `MemoryStore#addPrepared`. */
+  prepared: Prepared | undefined = undefined
   /** The heap that it holds while it is among the hot slots. */
   heapBytes = 0
   /** True once Brotli has been tried on its body, and has not made it smaller. */
@@ -28,9 +39,17 @@ export class Slot {
   constructor(rows: Rows, id: RowId, entry: Entry) {
     this.id = id
     this.serial = rows.serial(id)
+    this.#key = entry.key
+    this.#fingerprint = sharedFingerprint(entry.fingerprint)
+    this.#suitsAnyHeaders = entry.vary.length === 0 && entry.signature === '' && entry.requiredCoding === undefined
     this.entry = entry
     this.size = rows.size(id)
     this.#rows = rows
+  }
+
+  suits(matcher: VariantMatcher): boolean {
+    if (this.#key !== matcher.key || this.#fingerprint !== matcher.fingerprint) return false
+    return this.#suitsAnyHeaders || matcher.matches(this.entry)
   }
 
   /** False once the entry has been removed or replaced. */
