@@ -100,7 +100,7 @@ export class Http1Connection implements InputListener, RequestListener, WriterOw
     const { head, idle } = this.#settings.timeouts
     const awaitsHead = this.#reader.inHead || !this.#hasAnswered
     if (now - this.#waitingSince < (awaitsHead ? head : idle)) return
-    if (awaitsHead) this.#reader.fail(HEAD_TIMEOUT)
+    if (awaitsHead) this.#reader.giveUp(HEAD_TIMEOUT)
     else this.#socket.destroy()
   }
 

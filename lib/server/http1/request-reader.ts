@@ -18,8 +18,8 @@ export interface RequestListener {
 const [LF, CR] = [0x0a, 0x0d]
 const LONGEST_CHUNK_LINE = 16 * 1024
 const TOKEN = "[\\w!#$%&'*+.^`|~-]+"
-const QUOTED = '"[\\t !#-[\\]-~\\x80-\\xff]*"'
-/** §7.1.1, without the white space and the backslashes that only some parsers allow. 13 digits make an exact number. */
+const QUOTED = /"(?:[\t !#-[\]-~\x80-\xff]|\\[\t -~\x80-\xff])*"/.source
+/** §7.1.1, without the white space that llhttp refuses. 13 digits make an exact number. */
 const CHUNK_LINE = new RegExp(`^0*([\\da-f]{1,13})(?:;${TOKEN}(?:=(?:${TOKEN}|${QUOTED}))?)*\\r\\n$`, 'i')
 /** RFC 9110 §6.5.1. Some parsers would act on these as if they were headers. */
 const NOT_IN_TRAILERS = ['content-length', 'transfer-encoding', 'connection', 'proxy-connection', 'upgrade']
@@ -66,7 +66,7 @@ export class RequestReader {
         return this.#readChunkSize(bytes, start, end)
       case 'chunk CR':
       case 'chunk LF':
-        if (bytes[start] !== (this.#state === 'chunk CR' ? CR : LF)) this.fail(BAD_CHUNK_END)
+        if (bytes[start] !== (this.#state === 'chunk CR' ? CR : LF)) this.#fail(BAD_CHUNK_END)
         else this.#state = this.#state === 'chunk CR' ? 'chunk LF' : 'chunk size'
         return start + 1
       case 'trailers':
@@ -78,10 +78,17 @@ export class RequestReader {
 
   /** Call it when no more bytes will come. */
   finish(): void {
-    if (this.inHead || this.inBody) this.fail(CUT_SHORT)
+    if (this.inHead || this.inBody) this.giveUp(CUT_SHORT)
   }
 
-  fail(rejection: Rejection, head?: ParsedHead): void {
+  /** Stops waiting for more. A fault in the start of a head comes first, as it would have if the head were not split. */
+  giveUp(rejection: Rejection): void {
+    const lines = this.#state === 'head' ? this.#lines : undefined
+    const head = lines && parseHead(lines.bytes, 0, lines.length)
+    this.#fail(head && isRejection(head) ? head : rejection)
+  }
+
+  #fail(rejection: Rejection, head?: ParsedHead): void {
     this.#state = 'failed'
     this.#lines = undefined
     this.#listener.onError(rejection, head)
@@ -95,7 +102,7 @@ export class RequestReader {
     const head = parseHead(bytes, start, Math.min(end, start + LARGEST_REQUEST_HEAD))
     if (head === undefined) return this.#readSplitHead(bytes, start, end)
     if (!isRejection(head)) return this.#begin(head, bytes, start + head.length, end)
-    this.fail(head)
+    this.#fail(head)
     return end
   }
 
@@ -105,14 +112,14 @@ export class RequestReader {
     if (!lines.done || this.#state === 'failed') return at
     const head = parseHead(lines.bytes, 0, lines.length) ?? BAD_HEAD
     if (!isRejection(head)) return this.#begin(head, bytes, at, end)
-    this.fail(head)
+    this.#fail(head)
     return end
   }
 
   #begin(head: ParsedHead, bytes: Buffer, at: number, end: number): number {
     const framing = readFraming(head)
     if (isRejection(framing)) {
-      this.fail(framing, head)
+      this.#fail(framing, head)
       return end
     }
     const { bodyLength } = framing
@@ -145,7 +152,7 @@ export class RequestReader {
     if (!line.done || this.#state === 'failed') return at
     const size = CHUNK_LINE.exec(line.bytes.toString('latin1'))?.[1]
     if (size === undefined) {
-      this.fail(BAD_CHUNK_SIZE)
+      this.#fail(BAD_CHUNK_SIZE)
       return end
     }
     this.#left = Number.parseInt(size, 16)
@@ -159,7 +166,7 @@ export class RequestReader {
     if (!lines.done || this.#state === 'failed') return at
     const trailers = parseTrailers(lines.bytes)
     if (trailers === undefined || isRejection(trailers) || NOT_IN_TRAILERS.some((name) => trailers.has(name))) {
-      this.fail(BAD_TRAILERS)
+      this.#fail(BAD_TRAILERS)
       return end
     }
     this.#state = 'head'
@@ -171,7 +178,7 @@ export class RequestReader {
   #gather(lines: LineBuffer, bytes: Buffer, start: number, end: number, limit: number, tooLong: Rejection): number {
     const at = lines.add(bytes, start, Math.min(end, start + limit - lines.length))
     this.#lines = lines.done ? undefined : lines
-    if (!lines.done && lines.length === limit) this.fail(tooLong)
+    if (!lines.done && lines.length === limit) this.giveUp(tooLong)
     return at
   }
 }
