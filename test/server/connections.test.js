@@ -1,7 +1,9 @@
 // Timeouts, drains, logs and reloads, on connections whose requests are hits.
+import { PassThrough } from 'node:stream'
 import { setTimeout as pause } from 'node:timers/promises'
 import t from 'tap'
 import { resolveConfig } from '#lib/config/config.js'
+import { DRAIN_POLL_MS } from '#lib/server/limits.js'
 import { until } from '../support/waiting.js'
 import { acceptWebSockets, countFastHits, dial, HANDSHAKE, head, loggedScenario, statusesOf } from './support.js'
 
@@ -164,4 +166,22 @@ t.test('a reload counts from the next request on a connection', async (t) => {
   t.equal(origin.last.headers['x-forwarded-host'], 'other.test')
   t.match(await acrossReload({ rules: [{ path: '/a', ttl: '1h' }] }), /max-age=3600.*Larder; fwd=/s, 'a new rule')
   t.match(await acrossReload({ rules: [{ path: '/a', bypass: true }] }), 'detail=rule')
+})
+
+t.test('a drain sends a last chunk that was made just before it looked', async (t) => {
+  const { connect, engine, server } = await stocked(t)
+  const body = new PassThrough()
+  engine.respond = () => ({ status: 200, headers: [], body, outcome: {} })
+  const socket = connect()
+  socket.write(GET)
+  body.write('page.')
+  await socket.sees('page.')
+  const closed = server.close(60_000)
+  setImmediate(() => {
+    body.end()
+    // The drain's timer is then due ahead of the next immediate, which would write the chunk.
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 3 * DRAIN_POLL_MS)
+  })
+  t.match(await socket.ended, /page\.\r\n0\r\n\r\n$/)
+  await closed
 })

@@ -81,7 +81,7 @@ export class Http1Connection implements InputListener, RequestListener, WriterOw
 
   /** True if a response is under way that will end by itself. */
   get busy(): boolean {
-    return this.#writer === undefined ? this.#pipeline.length > 0 : !this.#writer.endless
+    return this.#writer === undefined ? this.#pipeline.length > 0 || this.output.isSending : !this.#writer.endless
   }
 
   get keepAliveLines(): string | undefined {

@@ -27,6 +27,12 @@ export class Output {
     return this.#socket.writableNeedDrain
   }
 
+  /** True if destroying the socket now would lose bytes that have not reached the kernel. */
+  get isSending(): boolean {
+    this.#messages.flush()
+    return this.#socket.writableLength > 0
+  }
+
   /** Sends latin1 text in two parts, and a body, in one write. `done` is called when the body is no longer needed. */
   send(head: string, tail: string, body: Buffer, done?: () => void): void {
     this.#messages.send(this.#firstByteWasSent ? head.slice(1) : head, tail, body, done)
