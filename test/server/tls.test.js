@@ -294,3 +294,35 @@ t.test('a drain waits for an HTTP/2 client to close, since a reset would drop wh
   await closed
   t.same(order, ['client closes', 'drained'])
 })
+
+t.test('a TLS error after the handshake closes the connection', async (t) => {
+  const { server, ca } = await secureScenario(t)
+  const socket = dialTls(t, server.url, { ca, maxVersion: 'TLSv1.2' })
+  let renegotiations = 0
+  const renegotiate = () => {
+    if (++renegotiations < 20) socket.renegotiate({}, () => setImmediate(renegotiate))
+    else socket.destroy()
+  }
+  await socket.once('secureConnect', renegotiate).ended
+  t.ok(renegotiations < 20, 'Node.js allows a client only a few renegotiations, since each is costly')
+})
+
+t.test('a stream that is reset in the middle of a stalled upload leaves its session idle', async (t) => {
+  const { stream, origin, session } = await secureScenario(t, {}, { timeouts: { idle: 500 } })
+  // The origin takes the request, and reads none of its body.
+  origin.server.removeAllListeners('request')
+  const upload = stream('/upload', POST).end(Buffer.alloc(40_000_000))
+  await once(origin.server, 'request')
+  await untilSendingStops(session)
+  upload.destroy()
+  await t.resolves(until(() => session.destroyed))
+})
+
+/** Resolves once the session has sent nothing during twenty round trips. */
+async function untilSendingStops(session) {
+  for (let quiet = 0; quiet < 20; ) {
+    const before = session.socket.bytesWritten
+    await new Promise((resolve) => session.ping(resolve))
+    quiet = session.socket.bytesWritten - before < 1000 ? quiet + 1 : 0
+  }
+}

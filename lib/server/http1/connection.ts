@@ -74,7 +74,8 @@ export class Http1Connection implements InputListener, RequestListener, WriterOw
     this.#peer = new Peer(socket.remoteAddress, 'encrypted' in socket)
     this.output = new Output(socket, settings.directIo)
     this.#input = new Input(socket, this, settings.directIo)
-    socket.on('error', ignore)
+    // A TLS socket stays open after an error, such as a corrupt record or too many renegotiations.
+    socket.on('error', () => socket.destroy())
     socket.on('drain', () => this.#onDrain())
     socket.on('close', () => this.#onClose())
   }

@@ -93,6 +93,8 @@ export class Http2Server {
       return
     }
     const body = http2Body(stream, headers['content-length'], stream)
+    // A stream that is reset without an error code closes only once all of its upload has been read.
+    body?.once('close', () => stream.unpipe().resume())
     this.#front.serve({ method, target, headers: http1Headers(rawHeaders), peer, body }, writer)
   }
 
