@@ -53,6 +53,13 @@ t.test('they agree wherever the bytes are split', async () => {
   await fc.assert(agrees, fuzzing(100))
 })
 
+t.test('they agree on whether an HTTP/1.0 connection goes on', async (t) => {
+  const served = async (value) =>
+    (await compare(`GET / HTTP/1.0\r\nConnection: ${value}\r\n\r\n`.repeat(2))).whole.length
+  for (const value of ['keep-alive', '\tKeep-Alive ', 'TE, keep-alive']) t.equal(await served(value), 2, value)
+  for (const value of ['keep-alive\t', 'keep-alive \t ', 'keep-alives']) t.equal(await served(value), 1, value)
+})
+
 t.test('they agree on every byte in each part of a request', async (t) => {
   const parts = [
     ['P', 'OST', ' ', '/a', '?b', ' ', 'HTTP/1.', '1', '\r', '\n', 'Host', ':', ' a', '\r\n'],

@@ -123,11 +123,7 @@ export class Http1Connection implements InputListener, RequestListener, WriterOw
     return this.#current ? this.#pipelineSize < LARGEST_PIPELINE : !this.output.isFull
   }
 
-  onRequest(
-    { method, target, headers, minorVersion, length }: ParsedHead,
-    framing: Framing,
-    whole: Buffer | undefined,
-  ) {
+  onRequest({ method, target, headers, minorVersion, text }: ParsedHead, framing: Framing, whole: Buffer | undefined) {
     if (this.#state !== 'open') {
       // Such a client is not going to close. Earlier than this, a reset could cost it responses that it is owed.
       if (this.#socket.writableFinished && ++this.#droppedRequests > LONGEST_PIPELINE) this.#socket.destroy()
@@ -148,7 +144,7 @@ export class Http1Connection implements InputListener, RequestListener, WriterOw
       minorVersion,
       keepAlive,
       awaitsContinue: expectsContinue && body !== undefined,
-      size: length + (body === undefined ? 0 : (whole?.length ?? UPLOAD_BUFFER)),
+      size: text.length + (body === undefined ? 0 : (whole?.length ?? UPLOAD_BUFFER)),
       expectsContinue,
       opensWebSocket,
       rejection,

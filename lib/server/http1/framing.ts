@@ -23,7 +23,7 @@ const BAD_LENGTH = badRequest('The request must have at most one Content-Length,
 const LENGTH_AND_CHUNKS = badRequest('The request has both Content-Length and Transfer-Encoding.')
 const NOT_CHUNKED = badRequest('The last transfer coding of a request must be chunked.')
 
-export function readFraming({ method, target, minorVersion, headers }: ParsedHead): Framing | Rejection {
+export function readFraming({ method, target, minorVersion, headers, text }: ParsedHead): Framing | Rejection {
   let hasHost = false
   let hasLength = false
   let hasCoding = false
@@ -62,11 +62,16 @@ export function readFraming({ method, target, minorVersion, headers }: ParsedHea
   if (options === '') return { bodyLength, keepAlive: minorVersion === 1, expectsContinue, opensWebSocket: false }
 
   // "close" counts however oddly it is written, since closing is always safe.
-  const keepAlive = !/\bclose\b/i.test(options) && (minorVersion === 1 || /,[ \t]*keep-alive *(?:,|$)/i.test(options))
+  const keepAlive = !/\bclose\b/i.test(options) && (minorVersion === 1 || asksToKeepAlive(options, text))
   const mayUpgrade =
     method === 'GET' && minorVersion === 1 && bodyLength === 0 && /,[ \t]*upgrade *(?:,|$)/i.test(options)
   const opensWebSocket = mayUpgrade && headers.get('upgrade')?.toLowerCase() === 'websocket'
   return { bodyLength, keepAlive, expectsContinue, opensWebSocket }
+}
+
+/** Some versions of llhttp overlook a "keep-alive" that a tab follows, and so take no further request. */
+function asksToKeepAlive(options: string, head: string): boolean {
+  return /,[ \t]*keep-alive *(?:,|$)/i.test(options) && !/keep-alive *\t/i.test(head)
 }
 
 function isChunkedLast(codings: readonly string[]): boolean {

@@ -13,8 +13,8 @@ export interface ParsedHead {
   /** 1 for HTTP/1.1, and 0 for HTTP/1.0. */
   minorVersion: number
   headers: Fields
-  /** In bytes, with the empty line. */
-  length: number
+  /** The whole head as latin1 text, with the empty line. */
+  text: string
 }
 
 // These are not exported, because V8 reads an exported constant from memory each time that it is used.
@@ -67,7 +67,7 @@ export function parseHead(bytes: Buffer, start: number, end: number): ParsedHead
   if (typeof headEnd !== 'number') return headEnd
   const text = readLatin1(bytes, start, headEnd)
   const target = text.slice(targetStart - start, targetEnd - start)
-  return { method, target, minorVersion, headers: parsedLines(text), length: headEnd - start }
+  return { method, target, minorVersion, headers: parsedLines(text), text }
 }
 
 /** Parses a trailer section, with its empty line. */

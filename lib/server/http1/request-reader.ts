@@ -101,7 +101,7 @@ export class RequestReader {
     if (at > start) return at
     const head = parseHead(bytes, start, Math.min(end, start + LARGEST_REQUEST_HEAD))
     if (head === undefined) return this.#readSplitHead(bytes, start, end)
-    if (!isRejection(head)) return this.#begin(head, bytes, start + head.length, end)
+    if (!isRejection(head)) return this.#begin(head, bytes, start + head.text.length, end)
     this.#fail(head)
     return end
   }
