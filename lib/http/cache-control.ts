@@ -1,3 +1,4 @@
+import { memoised } from '../util/memoised.js'
 import { splitList, splitPair, trimSpace, unquote } from './list.js'
 import { readDictionary } from './structured.js'
 
@@ -12,7 +13,13 @@ const MOST_SECONDS = 2 ** 31
 
 /** The first of repeated directives counts (RFC 9111 §4.2.1), except that refusals add up. */
 export function parseCacheControl(value: string | undefined): Directives {
-  if (value === undefined) return NONE
+  return value === undefined ? NONE : parseRecent(value)
+}
+
+/** An origin sends a handful of distinct values. */
+const parseRecent = memoised(parseDirectives, 256)
+
+function parseDirectives(value: string): Directives {
   const directives = new Map<string, string>()
   for (const member of splitList(value)) {
     const [name, argument] = splitPair(member)

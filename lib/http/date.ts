@@ -1,4 +1,8 @@
+// HTTP dates.
+//
 // Date.parse accepts almost anything ("0" is the year 2000), and an Expires that is not a date has passed.
+import { memoised } from '../util/memoised.js'
+
 const MONTHS = ['jan', 'feb', 'mar', 'apr', 'may', 'jun', 'jul', 'aug', 'sep', 'oct', 'nov', 'dec']
 const SHORT_DAY = '(?:mon|tue|wed|thu|fri|sat|sun)'
 const LONG_DAY = '(?:mon|tues|wednes|thurs|fri|satur|sun)day'
@@ -13,11 +17,19 @@ const FORMS = [
 /** Reads the three forms of RFC 9110 §5.6.7. `now` settles the century of a two-digit year. */
 export function parseHttpDate(value: string | undefined, now: number): number | undefined {
   if (value === undefined) return undefined
+  const time = value[3] === ',' ? parseUsualForm(value) : parseAnyForm(value, now)
+  return Number.isNaN(time) ? undefined : time
+}
+
+/** Responses of the same second have the same `Date`, and it is read several times for each. */
+const parseUsualForm = memoised((value) => parseAnyForm(value, 0), 256)
+
+function parseAnyForm(value: string, now: number): number {
   for (const form of FORMS) {
     const parts = form.exec(value)?.groups
-    if (parts) return toTime(parts, now)
+    if (parts) return toTime(parts, now) ?? Number.NaN
   }
-  return undefined
+  return Number.NaN
 }
 
 function toTime(parts: Record<string, string>, now: number): number | undefined {
@@ -43,6 +55,16 @@ function fullYear(lastDigits: number, now: number): number {
   return latest - ((latest - lastDigits) % 100)
 }
 
+/** Dates that were formatted lately, by their second. Most responses need the present one, and one a lifetime later. */
+const recentDates = new Map<number, string>()
+
 export function formatHttpDate(time: number): string {
-  return new Date(time).toUTCString()
+  const second = Math.floor(time / 1000)
+  let text = recentDates.get(second)
+  if (text === undefined) {
+    if (recentDates.size >= 256) recentDates.clear()
+    text = new Date(time).toUTCString()
+    recentDates.set(second, text)
+  }
+  return text
 }

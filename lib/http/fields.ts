@@ -1,4 +1,5 @@
 // The header section of a message.
+import { memoised } from '../util/memoised.js'
 import { lowerCaseName } from './field-names.js'
 
 const NO_SPANS: readonly number[] = []
@@ -143,8 +144,10 @@ export function contentLength(headers: Fields): number | undefined {
 
 /** The media type in lower case, without parameters. Empty if there is none. */
 export function mediaType(headers: Fields): string {
-  return (headers.get('content-type')?.split(/[;,]/, 1)[0] ?? '').trim().toLowerCase()
+  return withoutParameters(headers.get('content-type') ?? '')
 }
+
+const withoutParameters = memoised((type) => (type.split(/[;,]/, 1)[0] ?? '').trim().toLowerCase(), 256)
 
 /** Name, value, name, value, as pairs. */
 export function pairsOf(lines: readonly string[]): [string, string][] {

@@ -12,6 +12,10 @@ export function trimSpace(text: string): string {
 /** The members of a list (RFC 9110 §5.6.1), without empty ones. A quote that is never closed hides nothing. */
 export function splitList(value: string | undefined, separator = ','): string[] {
   if (value === undefined) return []
+  if (!value.includes(separator)) {
+    const member = trimSpace(value)
+    return member === '' ? [] : [member]
+  }
   const members: string[] = []
   let start = 0
   let quotesClose = true

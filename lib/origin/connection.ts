@@ -4,6 +4,7 @@ import type { ConnectError, Connector } from './connector.js'
 import { ContinueFilter } from './continue-filter.js'
 import { type DirectUpload, sendDirectly, type UploadHandler } from './direct-upload.js'
 import { LARGEST_RESPONSE_HEAD } from './response-head.js'
+import { prepareForUndici } from './undici-socket.js'
 
 /** A busy connection is never idle long enough to close, and would keep to an address that its name has left. */
 const LONGEST_USE_OF_A_LOOKUP = 60_000
@@ -68,10 +69,11 @@ export class Connection {
   }
 
   #connect(done: buildConnector.Callback): void {
-    const socket = this.#open((error) => (error ? done(error, null) : done(null, socket)))
-    const read = socket.read.bind(socket)
-    // Streams call `read(0)` themselves, to ask for more.
-    socket.read = (size) => (size === undefined ? this.#filter.pass(read()) : read(size))
+    const socket = this.#open((error) => {
+      if (error) return done(error, null)
+      prepareForUndici(socket, this.#filter)
+      done(null, socket)
+    })
   }
 
   #open(done: (error?: ConnectError) => void): Socket {

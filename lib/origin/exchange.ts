@@ -22,6 +22,8 @@ export interface ExchangeOptions {
 
 const STREAM_BUFFER = 64 * 1024
 const NO_LINES: readonly string[] = []
+/** Its `then` queues a microtask, at a fraction of the cost of `queueMicrotask`. */
+const SETTLED = Promise.resolve()
 const ignore = () => {}
 /** These schemes sign in the connection, so that its next request would be that user's too (RFC 4559 §6). */
 const signsInConnection = (authorization: string) => /^(?:ntlm|negotiate|kerberos)\b/i.test(authorization)
@@ -137,7 +139,7 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
       // undici fails a legal 204 or 304 that declares a length, after its headers.
       this.#ended = status === 204 || status === 304 || this.#request.method === 'HEAD'
       // By then undici has parsed all that came with the headers, which is often the whole body.
-      queueMicrotask(this.#handOver)
+      void SETTLED.then(this.#handOver)
     }
     return true
   }

@@ -1,5 +1,7 @@
 // Reads and checks the head of an origin's response.
+
 import { isSendable } from '../http/head.js'
+import { readLatin1 } from '../util/latin1.js'
 
 export const LARGEST_RESPONSE_HEAD = 64 * 1024
 
@@ -20,10 +22,15 @@ export function faultInHead(status: number, reason: string, lines: readonly stri
 
 /** Header lines as text. undici leaves the spaces after a value on it, though they are no part of it (RFC 9110 §5.5). */
 export function latin1Lines(raw: readonly (string | Buffer)[]): string[] {
-  return raw.map((bytes) => {
-    if (typeof bytes === 'string') return bytes
+  const lines: string[] = []
+  for (const bytes of raw) {
+    if (typeof bytes === 'string') {
+      lines.push(bytes)
+      continue
+    }
     let end = bytes.length
-    while (bytes[end - 1] === 0x20 || bytes[end - 1] === 0x09) end--
-    return bytes.toString('latin1', 0, end)
-  })
+    while (end > 0 && (bytes[end - 1] === 0x20 || bytes[end - 1] === 0x09)) end--
+    lines.push(readLatin1(bytes, 0, end))
+  }
+  return lines
 }

@@ -3,26 +3,34 @@
 /** Tells its listeners, once, that nobody is waiting for the work any more. */
 export class Cancellation {
   cancelled = false
-  #listeners: Set<() => void> | undefined
+  /** There is seldom more than one listener, and a set for each request would be costly. */
+  #first: (() => void) | undefined
+  #others: Set<() => void> | undefined
 
   cancel(): void {
     if (this.cancelled) return
     this.cancelled = true
-    for (const listener of this.#listeners ?? []) listener()
-    this.#listeners = undefined
+    const first = this.#first
+    this.#first = undefined
+    first?.()
+    if (this.#others) for (const listener of this.#others) listener()
+    this.#others = undefined
   }
 
   /** Runs the listener at once if it is too late already. */
   onCancel(listener: () => void): void {
     if (this.cancelled) {
       listener()
-      return
+    } else if (this.#first === undefined && this.#others === undefined) {
+      this.#first = listener
+    } else if (listener !== this.#first) {
+      this.#others ??= new Set()
+      this.#others.add(listener)
     }
-    this.#listeners ??= new Set()
-    this.#listeners.add(listener)
   }
 
   off(listener: () => void): void {
-    this.#listeners?.delete(listener)
+    if (listener === this.#first) this.#first = undefined
+    else this.#others?.delete(listener)
   }
 }

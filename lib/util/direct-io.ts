@@ -57,6 +57,23 @@ export function readDirectly(socket: Socket, onRead: (length: number, bytes: Buf
   return true
 }
 
+/** Writes latin1 text to a plain socket if nothing is queued on it, and returns how many bytes the kernel took. */
+export function writeDirectly(socket: Socket, text: string): number {
+  const fd = handleOf(socket)?.fd ?? -1
+  const isClear = socket.writable && socket.writableLength === 0 && socket.writableCorked === 0
+  if (!isClear || fd < 0 || text.length > output.length || 'encrypted' in socket) return 0
+  return tryWrite(fd, output, writeLatin1(output, 0, text))
+}
+
+function tryWrite(fd: number, bytes: Buffer, length: number): number {
+  try {
+    return writeSync(fd, bytes, 0, length)
+  } catch {
+    // The kernel's buffer is full, or the connection is broken. The socket's stream deals with both.
+    return 0
+  }
+}
+
 const unflushed: MessageWriter[] = []
 
 function flushAll(): void {
@@ -135,12 +152,7 @@ export class MessageWriter {
   #write(bytes: Buffer, length: number): void {
     const socket = this.#socket
     const isClear = socket.writableLength === 0 && socket.writableCorked === 0
-    let written = 0
-    try {
-      if (isClear && this.#fd >= 0) written = writeSync(this.#fd, bytes, 0, length)
-    } catch {
-      // The kernel's buffer is full, or the connection is broken. The stream deals with both.
-    }
+    const written = isClear && this.#fd >= 0 ? tryWrite(this.#fd, bytes, length) : 0
     if (written === length) return
     const rest = written === 0 && length === bytes.length ? bytes : bytes.subarray(written, length)
     socket.write(isClear && this.#takesBytesAtOnce ? rest : Buffer.from(rest))
@@ -152,7 +164,7 @@ export class MessageWriter {
     try {
       if (socket.writable && socket.writableLength === 0 && this.#fd >= 0) written = writevSync(this.#fd, [head, body])
     } catch {
-      // The stream deals with this too.
+      // The socket's stream deals with a full buffer and a broken connection.
     }
     if (written === head.length + body.length || !socket.writable) {
       done?.()

@@ -8,9 +8,9 @@ export function ownCopy(bytes: Buffer): Buffer {
   return copy
 }
 
-/** A string that keeps no larger one alive, as V8's slices do. */
+/** A string that keeps no larger one alive, as V8's slices and concatenations do. Slicing makes V8 copy the whole. */
 export function ownText(text: string): string {
-  return text.length < 13 ? text : Buffer.from(text).toString()
+  return text.length < 13 ? text : ` ${text}`.slice(1)
 }
 
 /** The one copy of a string that V8 keeps for property names. It can compare two of those by address alone. */

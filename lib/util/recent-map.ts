@@ -1,3 +1,4 @@
+import { ownText } from './own-copy.js'
 import { shortened } from './shortened.js'
 
 const ITEM_OVERHEAD = 100
@@ -19,8 +20,12 @@ export class RecentMap<Value> {
     this.#onTurnover = onTurnover
   }
 
+  get isEmpty(): boolean {
+    return this.#current.size === 0 && this.#previous.size === 0
+  }
+
   get(key: string): Value | undefined {
-    if (this.#current.size === 0 && this.#previous.size === 0) return undefined
+    if (this.isEmpty) return undefined
     const short = shortened(key)
     return this.#current.get(short) ?? this.#previous.get(short)
   }
@@ -28,14 +33,18 @@ export class RecentMap<Value> {
   /** `valueBytes` is for values that are not small. */
   set(key: string, value: Value, valueBytes = 0): void {
     const short = shortened(key)
-    if (!this.#current.has(short)) {
-      if (this.#weight >= this.#generationWeight) this.#turnOver()
-      this.#weight += ITEM_OVERHEAD + short.length + valueBytes
+    if (this.#current.has(short)) {
+      this.#current.set(short, value)
+      return
     }
-    this.#current.set(short, value)
+    if (this.#weight >= this.#generationWeight) this.#turnOver()
+    this.#weight += ITEM_OVERHEAD + short.length + valueBytes
+    // The key may be made of slices of a whole request head.
+    this.#current.set(ownText(short), value)
   }
 
   delete(key: string): void {
+    if (this.isEmpty) return
     const short = shortened(key)
     this.#current.delete(short)
     this.#previous.delete(short)

@@ -15,6 +15,7 @@ export class Predictor {
 
   /** Why the last answer could not be shared, if that is remembered. */
   reasonFor(lookup: Lookup, now: number): Reason | undefined {
+    if (this.#notes.isEmpty) return undefined
     const note = this.#notes.get(nameOf(lookup))
     return note !== undefined && now < note.until ? note.reason : undefined
   }

@@ -1,0 +1,41 @@
+// Changes how undici reads and writes a socket, to spare each request the work of Node.js's streams.
+import type { Socket } from 'node:net'
+import { readDirectly, writeDirectly } from '../util/direct-io.js'
+import type { ContinueFilter } from './continue-filter.js'
+
+type Write = (chunk: string | Buffer, ...rest: unknown[]) => boolean
+
+/** Call it once the socket has connected, and before undici gets it. All that undici reads goes through `filter`. */
+export function prepareForUndici(socket: Socket, filter: ContinueFilter): void {
+  const read = socket.read.bind(socket)
+  /** The bytes that have just come, while undici is being asked to read them. */
+  let offered: Buffer | null = null
+  const isDirect = readDirectly(socket, (length, bytes) => {
+    const chunk = Buffer.allocUnsafe(length)
+    bytes.copy(chunk, 0, 0, length)
+    if (socket.readableLength > 0) return socket.push(chunk)
+    offered = chunk
+    socket.emit('readable')
+    const wasRead = offered === null
+    offered = null
+    // undici reads nothing while its reader holds the body back. The stream then keeps the bytes, and stops when it is full.
+    return wasRead || socket.push(chunk)
+  })
+
+  socket.read = (size) => {
+    // Streams call `read(0)` themselves, to ask for more.
+    if (size !== undefined) return read(size)
+    const chunk = offered ?? (isDirect && socket.readableLength === 0 ? null : read())
+    offered = null
+    return filter.pass(chunk)
+  }
+
+  const write = socket.write.bind(socket) as Write
+  // undici writes a head as latin1 text, and asks for no callback.
+  const writeHead: Write = (chunk, ...rest) => {
+    if (typeof chunk !== 'string' || rest[0] !== 'latin1' || rest.length > 1) return write(chunk, ...rest)
+    const written = writeDirectly(socket, chunk)
+    return written === chunk.length || write(chunk.slice(written), 'latin1')
+  }
+  Object.assign(socket, { write: writeHead })
+}
