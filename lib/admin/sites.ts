@@ -1,3 +1,4 @@
+// Learns under which schemes and hosts visitors come, so that `explain` and `warm` can ask as they do.
 import type { Config } from '../config/config.js'
 import { Fields } from '../http/fields.js'
 import { canonicalHost, foldedPath, type UrlParts } from '../http/target.js'
@@ -28,24 +29,36 @@ const ROUTE_HEADERS = new Set(
   ['port', 'server', 'prefix', 'scheme', 'ssl', 'protocol'].map((name) => `x-forwarded-${name}`),
 )
 
-/** Learns from misses under which schemes and hosts visitors come. */
+/** It learns from misses. */
 export class Sites {
   readonly #seen = new Map<string, SeenSite>()
+  /** Most misses are for the same site as the one before. */
+  #latest: SeenSite | undefined
 
-  note({ scheme, host, headers }: Request, stored: boolean): void {
+  note(request: Request, stored: boolean): void {
+    const site = this.#siteOf(request)
+    if (site === undefined) return
+    site.answered++
+    if (stored) site.stored++
+  }
+
+  #siteOf({ scheme, host, headers }: Request): SeenSite | undefined {
     const { hop, received } = headers
+    const latest = this.#latest
+    if (hop.route === '' && latest?.host === host && latest.scheme === scheme && latest.relayedWith.length === 0)
+      return latest
     const relayedWith =
       hop.route === '' ? [] : ['Host', received.get('host') ?? '', ...new Fields(hop.vouched).only(ROUTE_HEADERS).lines]
     const name = `${scheme} ${host} ${relayedWith}`
+    if (name.length > 1024) return undefined
     let site = this.#seen.get(name)
     if (site === undefined) {
-      if (name.length > 1024) return
       while (this.#seen.size >= MOST_SITES) this.#forgetRareOnes()
       site = { scheme, host: ownText(host), relayedWith: relayedWith.map(ownText), stored: 0, answered: 0 }
       this.#seen.set(ownText(name), site)
     }
-    site.answered++
-    if (stored) site.stored++
+    this.#latest = site
+    return site
   }
 
   all(): SeenSite[] {

@@ -1,5 +1,7 @@
 import { splitPair, trimSpace } from './list.js'
 
+const UNNAMED = '(unnamed)'
+
 /** The `name=value` pairs of a `Cookie` header, as written. Quotes hide no semicolon there (RFC 6265 §4.2.1). */
 export function splitCookies(value: string): string[] {
   return value
@@ -10,7 +12,14 @@ export function splitCookies(value: string): string[] {
 
 /** The names of the pairs that `splitCookies` would give, without making a string of any value. */
 export function cookieNames(value: string): string[] {
-  const names: string[] = []
+  return mapCookies(value, nameOf)
+}
+
+const nameOf = (value: string, start: number, equals: number) => trimSpace(value.slice(start, equals))
+
+/** Calls `read` with the offsets of each pair. `equals` is that of its first "=", or its end if it has none. */
+function mapCookies(value: string, read: (value: string, start: number, equals: number, end: number) => string) {
+  const results: string[] = []
   let equals = -1
   for (let start = 0; start < value.length; ) {
     const semicolon = value.indexOf(';', start)
@@ -18,11 +27,10 @@ export function cookieNames(value: string): string[] {
     // An "=" beyond this pair is kept for its own pair, so that no text is searched twice.
     if (equals < start) equals = value.indexOf('=', start)
     if (equals === -1) equals = value.length
-    const name = trimSpace(value.slice(start, Math.min(equals, end)))
-    if (name !== '' || equals < end) names.push(name)
+    if (equals < end || nameOf(value, start, end) !== '') results.push(read(value, start, Math.min(equals, end), end))
     start = end + 1
   }
-  return names
+  return results
 }
 
 /** The name in a cookie pair, or in the value of a `Set-Cookie`. */
@@ -35,10 +43,19 @@ export function cookieName(pair: string): string {
  * the value, which may end in the "=" of base64. A very long name may hold a secret too.
  */
 export function safeCookieName(pair: string): string {
-  return /^[^=;]{1,128}=[^=]/.test(pair) ? cookieName(pair) : '(unnamed)'
+  const equals = pair.indexOf('=')
+  return equals === -1 || pair.lastIndexOf(';', equals) !== -1 ? UNNAMED : safeNameOf(pair, 0, equals, pair.length)
+}
+
+function safeNameOf(value: string, start: number, equals: number, end: number): string {
+  const name = nameOf(value, start, equals)
+  let last = end
+  while (last > equals && (value[last - 1] === ' ' || value[last - 1] === '\t')) last--
+  const hasValue = equals + 1 < last && value[equals + 1] !== '='
+  return hasValue && name !== '' && name.length <= 128 ? name : UNNAMED
 }
 
 /** The names in a `Cookie` header, fit for a log or a page. */
 export function safeCookieNames(header: string | undefined): string[] {
-  return header === undefined ? [] : splitCookies(header).map(safeCookieName)
+  return header === undefined ? [] : mapCookies(header, safeNameOf)
 }

@@ -2,6 +2,7 @@
 import { memoised } from '../util/memoised.js'
 import { lowerCaseName } from './field-names.js'
 
+const NO_LINES: readonly string[] = []
 const NO_SPANS: readonly number[] = []
 
 /** Headers that keep their case, order and repeats, and never change. Look names up in lower case. */
@@ -10,6 +11,7 @@ export class Fields {
   readonly names: readonly string[]
   #lines: readonly string[] | undefined
   #text = ''
+  #spellings = NO_LINES
   #spans = NO_SPANS
 
   /** `names` are the lower-case names of `lines`, for callers that have them already. */
@@ -18,14 +20,17 @@ export class Fields {
     this.names = names
   }
 
-  /**
-   * Headers that stay in the text of their head until they are asked for. `spans` has three offsets for each line:
-   * the start of its name, and the start and end of its value.
-   */
-  static within(text: string, names: readonly string[], spans: readonly number[]): Fields {
+  /** Headers whose values stay in the text of their head until they are asked for. `spans` has each one's start and end. */
+  static within(
+    text: string,
+    names: readonly string[],
+    spellings: readonly string[],
+    spans: readonly number[],
+  ): Fields {
     const fields = new Fields(names, names)
     fields.#lines = undefined
     fields.#text = text
+    fields.#spellings = spellings
     fields.#spans = spans
     return fields
   }
@@ -41,14 +46,12 @@ export class Fields {
 
   /** The name of a line, as it was spelled. */
   spellingAt(index: number): string {
-    if (this.#lines !== undefined) return this.#lines[index * 2] as string
-    const start = this.#spans[index * 3] as number
-    return this.#text.slice(start, start + (this.names[index] as string).length)
+    return (this.#lines === undefined ? this.#spellings[index] : this.#lines[index * 2]) as string
   }
 
   valueAt(index: number): string {
     if (this.#lines !== undefined) return this.#lines[index * 2 + 1] as string
-    return this.#text.slice(this.#spans[index * 3 + 1], this.#spans[index * 3 + 2])
+    return this.#text.slice(this.#spans[index * 2], this.#spans[index * 2 + 1])
   }
 
   has(name: string): boolean {
@@ -72,7 +75,8 @@ export class Fields {
     return values
   }
 
-  filter(keep: (name: string, value: string) => boolean): Fields {
+  /** The lines to `keep`, and then the `added` ones. */
+  filter(keep: (name: string, value: string) => boolean, added = NO_LINES): Fields {
     const lines: string[] = []
     const names: string[] = []
     for (let at = 0; at < this.names.length; at++) {
@@ -82,7 +86,7 @@ export class Fields {
       lines.push(this.spellingAt(at), value)
       names.push(name)
     }
-    return names.length === this.names.length ? this : new Fields(lines, names)
+    return names.length === this.names.length && added.length === 0 ? this : withAdded(lines, names, added)
   }
 
   without(names: ReadonlySet<string>): Fields {
@@ -94,20 +98,14 @@ export class Fields {
   }
 
   plus(lines: readonly string[]): Fields {
-    if (lines.length === 0) return this
-    const [all, names] = [this.lines.slice(), this.names.slice()]
-    for (let at = 0; at < lines.length; at += 2) {
-      all.push(lines[at] as string, lines[at + 1] as string)
-      names.push(lowerCaseName(lines[at] as string))
-    }
-    return new Fields(all, names)
+    return lines.length === 0 ? this : withAdded(this.lines.slice(), this.names.slice(), lines)
   }
 
   /** Replaces every line of that name. `undefined` removes them. */
   with(name: string, value: string | undefined): Fields {
     const lowerName = lowerCaseName(name)
-    const rest = this.has(lowerName) ? this.filter((other) => other !== lowerName) : this
-    return value === undefined ? rest : rest.plus([name, value])
+    const added = value === undefined ? NO_LINES : [name, value]
+    return this.has(lowerName) ? this.filter((other) => other !== lowerName, added) : this.plus(added)
   }
 
   toObject(): Record<string, string> {
@@ -128,6 +126,15 @@ export const NO_FIELDS = new Fields([])
 /** Adds a line's value to those of the earlier lines of its name. */
 export function combine(name: string, earlier: string | undefined, value: string): string {
   return earlier === undefined ? value : `${earlier}${name === 'cookie' ? ';' : ','} ${value}`
+}
+
+/** It appends to the first two arrays. */
+function withAdded(lines: string[], names: string[], added: readonly string[]): Fields {
+  for (let at = 0; at < added.length; at += 2) {
+    lines.push(added[at] as string, added[at + 1] as string)
+    names.push(lowerCaseName(added[at] as string))
+  }
+  return new Fields(lines, names)
 }
 
 function lowerCaseNames(lines: readonly string[]): string[] {

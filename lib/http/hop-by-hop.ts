@@ -14,10 +14,16 @@ const HOP_BY_HOP: ReadonlySet<string> = new Set([
   'http2-settings',
 ])
 
+export const isHopByHop = (name: string): boolean => HOP_BY_HOP.has(name)
+
 /** RFC 9110 §7.6.1. `Connection` cannot name away the headers that say whose message it is, or where it ends. */
 export function withoutHopByHop(headers: Fields): Fields {
+  return withoutConnectionOptions(headers).without(HOP_BY_HOP)
+}
+
+/** Removes the headers that `Connection` names. */
+export function withoutConnectionOptions(headers: Fields): Fields {
   const connection = headers.get('connection')
-  if (connection === undefined || connection === 'keep-alive') return headers.without(HOP_BY_HOP)
-  const named = tokenList(connection).filter((name) => name !== 'host' && name !== 'content-length')
-  return headers.without(new Set([...HOP_BY_HOP, ...named]))
+  if (connection === undefined || connection === 'keep-alive') return headers
+  return headers.without(new Set(tokenList(connection).filter((name) => name !== 'host' && name !== 'content-length')))
 }

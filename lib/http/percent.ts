@@ -10,7 +10,8 @@ const CHARACTER = [
 const ESCAPES = new RegExp(`((?:${CHARACTER}){1,256})|%[\\da-f]{2}`, 'gi')
 const HIGH_BYTES = /[\x80-\xff]+/g
 const MAY_HAVE_CASE = /[A-Z\x80-\uffff]/
-const NEEDS_DECODING = /[%\x80-\xff]/
+
+export const needsDecoding = (wireText: string): boolean => /[%\x80-\xff]/.test(wireText)
 
 /** Wire text (latin1) as ASCII: each byte beyond that is escaped. */
 export function escapeHighBytes(wireText: string): string {
@@ -26,7 +27,7 @@ export function escapeHighBytes(wireText: string): string {
  * case, and so do the characters that the global expression `keep` matches.
  */
 export function percentDecode(wireText: string, keep?: RegExp): string {
-  if (!NEEDS_DECODING.test(wireText)) return wireText
+  if (!needsDecoding(wireText)) return wireText
   return escapeHighBytes(wireText).replace(ESCAPES, (escapes, characters: string | undefined) => {
     if (characters === undefined) return escapes.toUpperCase()
     const text = decodeURIComponent(characters)

@@ -1,4 +1,5 @@
-import { escapeHighBytes, foldCase, percentDecode } from './percent.js'
+import { memoised } from '../util/memoised.js'
+import { escapeHighBytes, foldCase, needsDecoding, percentDecode } from './percent.js'
 
 // Backslashes and ";" count, since some servers read them as a slash and as the end of a segment.
 const DOT_SEGMENT = /[/\\]\.\.?(?:$|[/\\;])/
@@ -34,18 +35,19 @@ export function foldedPath(target: string): string {
 
 /** One spelling for all targets that differ only in their percent-escapes. It is text, no longer wire bytes. */
 export function canonicalTarget(target: string): string {
+  if (!needsDecoding(target)) return target
   const path = percentDecode(pathOf(target), PATH_DELIMITER)
   const query = queryOf(target)
   return query === undefined ? path : `${path}?${percentDecode(query, QUERY_DELIMITER)}`
 }
 
 /** One spelling for a host under either scheme: lower case, with no default port and no final dot. */
-export function canonicalHost(host: string): string {
-  return host
+export const canonicalHost: (host: string) => string = memoised((host) =>
+  host
     .toLowerCase()
     .replace(/:(?:0*80|0*443|)$/, '')
-    .replace(/\.(?=$|:)/, '')
-}
+    .replace(/\.(?=$|:)/, ''),
+)
 
 export function isAuthority(host: string): boolean {
   return AUTHORITY.test(host)

@@ -9,12 +9,24 @@ import { prepareForUndici } from './undici-socket.js'
 /** A busy connection is never idle long enough to close, and would keep to an address that its name has left. */
 const LONGEST_USE_OF_A_LOOKUP = 60_000
 
+export interface Borrower {
+  /** The one that `start` gave it. */
+  readonly connection: Connection | undefined
+  start(connection: Connection): void
+  /** undici is about to parse these bytes. */
+  onInput(bytes: Buffer): void
+  /** It will get no connection, or has lost the one that it had. */
+  turnAway(kind: 'failed' | 'cancelled', what: string): void
+}
+
 type WriteCallback = (error?: NodeJS.ErrnoException | null) => void
 
 /** One socket at a time to a server, for one request at a time. It reconnects when it has to. */
 export class Connection {
   /** Whether the socket ended in a reset, which undici takes for the end of a body that has no length. */
   wasReset = false
+  /** The exchange that has it now. Only the pool sets this. */
+  borrower: Borrower | undefined
   readonly #client: Client
   readonly #connector: Connector
   readonly #onClose: (connection: Connection) => void
@@ -71,7 +83,7 @@ export class Connection {
   #connect(done: buildConnector.Callback): void {
     const socket = this.#open((error) => {
       if (error) return done(error, null)
-      prepareForUndici(socket, this.#filter)
+      prepareForUndici(socket, this.#filter, (bytes) => this.borrower?.onInput(bytes))
       done(null, socket)
     })
   }

@@ -4,13 +4,13 @@ import { contentLength, Fields } from '../http/fields.js'
 import { withoutHopByHop } from '../http/hop-by-hop.js'
 import { type Body, EMPTY_BODY, type ResponseHead, trailersOf } from '../http/message.js'
 import { forwardedTrailers } from '../policy/forwarding.js'
-import type { Connection } from './connection.js'
+import type { Borrower, Connection } from './connection.js'
 import { ConnectError } from './connector.js'
 import { announcesTrailers, type UploadHandler } from './direct-upload.js'
 import type { Health } from './health.js'
 import { OriginError, type OriginRequest, type OriginResponse, type Waiter } from './origin.js'
-import type { Borrower, Pool } from './pool.js'
-import { faultInHead, latin1Lines } from './response-head.js'
+import type { Pool } from './pool.js'
+import { faultInHead, latin1Lines, usualHeaders } from './response-head.js'
 
 export interface ExchangeOptions {
   /** For the origin's name in messages. */
@@ -47,6 +47,8 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
   #upload: Readable | undefined
   #sent = false
   #heard = false
+  /** The latest bytes that undici was given, until the head has been read. */
+  #input: Buffer | undefined
   #head: ResponseHead | undefined
   /** What arrived with the head: no more than the socket had buffered. */
   #early: Buffer[] = []
@@ -109,6 +111,10 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
     this.#connection?.beginRequest(this.#request.body !== undefined)
   }
 
+  onInput(bytes: Buffer): void {
+    this.#input = this.#head === undefined ? bytes : undefined
+  }
+
   onResponseStarted(): void {
     this.#heard = true
   }
@@ -121,9 +127,10 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
 
   onHeaders(status: number, rawHeaders: (string | Buffer)[], resume: () => void, reason: string): boolean {
     if (this.#failure) return true
-    const received = new Fields(latin1Lines(rawHeaders))
+    const usual = usualHeaders(rawHeaders, this.#input)
+    const received = usual ?? new Fields(latin1Lines(rawHeaders))
     const headers = withoutHopByHop(received)
-    const fault = faultInHead(status, reason, received.lines)
+    const fault = faultInHead(status, reason, usual && reason.length < 1024 ? NO_LINES : received.lines)
     if (fault) {
       this.#fail('failed', fault)
     } else if (status < 200) {

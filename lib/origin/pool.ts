@@ -1,16 +1,7 @@
-import { TransientMap } from '../util/transient-map.js'
-import { Connection } from './connection.js'
+import { type Borrower, Connection } from './connection.js'
 import type { Connector } from './connector.js'
 
 const LONGEST_QUEUE = 10_000
-
-export interface Borrower {
-  /** The one that `start` gave it. */
-  readonly connection: Connection | undefined
-  start(connection: Connection): void
-  /** It will get no connection, or has lost the one it had. */
-  turnAway(kind: 'failed' | 'cancelled', what: string): void
-}
 
 /**
  * The connections to one server. undici's `Pool` will not do: its queue has no bound and keeps requests that were
@@ -21,7 +12,9 @@ export class Pool {
   readonly #limit: number
   /** The last one used is used next, so that those not needed time out. */
   #idle: Connection[] = []
-  readonly #lent = new TransientMap<Connection, Borrower>()
+  /** Idle or in use. It changes only as connections open and close, and not for each request. */
+  readonly #connections = new Set<Connection>()
+  #inUse = 0
   readonly #waiting = new Set<Borrower>()
   #state: 'open' | 'retired' | 'destroyed' = 'open'
 
@@ -32,7 +25,7 @@ export class Pool {
 
   acquire(borrower: Borrower): void {
     if (this.#state === 'destroyed') borrower.turnAway('cancelled', 'is no longer in use')
-    else if (this.#lent.size < this.#limit && this.#waiting.size === 0) this.#start(borrower)
+    else if (this.#inUse < this.#limit && this.#waiting.size === 0) this.#start(borrower)
     else if (this.#waiting.size < LONGEST_QUEUE) this.#waiting.add(borrower)
     else borrower.turnAway('failed', `has ${LONGEST_QUEUE} requests waiting for one of its "maxConnections"`)
   }
@@ -40,14 +33,15 @@ export class Pool {
   /** The borrower is finished, or waits no longer. Further calls do nothing. */
   release(borrower: Borrower, reusable: boolean): void {
     const { connection } = borrower
-    if (connection === undefined || this.#lent.get(connection) !== borrower) {
-      this.#waiting.delete(borrower)
+    if (connection === undefined || connection.borrower !== borrower) {
+      if (this.#waiting.size > 0) this.#waiting.delete(borrower)
       return
     }
-    this.#lent.delete(connection)
+    connection.borrower = undefined
+    this.#inUse--
     // Both wait for a microtask, because undici's parser may be what is calling.
     if (reusable && this.#state === 'open') this.#idle.push(connection)
-    else queueMicrotask(() => connection.destroy())
+    else queueMicrotask(() => this.#close(connection))
     if (this.#waiting.size > 0) queueMicrotask(this.#serveWaiting)
   }
 
@@ -58,27 +52,40 @@ export class Pool {
   }
 
   closeIdle(): void {
-    for (const connection of this.#idle) connection.destroy()
+    for (const connection of this.#idle) this.#close(connection)
     this.#idle = []
   }
 
   destroy(): void {
     this.#state = 'destroyed'
     this.retire()
-    for (const borrower of [...this.#waiting, ...this.#lent.values()]) {
+    const borrowers = [...this.#connections].flatMap(({ borrower }) => borrower ?? [])
+    for (const borrower of [...this.#waiting, ...borrowers]) {
       borrower.turnAway('cancelled', 'is no longer in use')
     }
   }
 
   #start(borrower: Borrower): void {
-    const connection = this.#idle.pop() ?? new Connection(this.#connector, this.#forget)
-    this.#lent.set(connection, borrower)
+    const connection = this.#idle.pop() ?? this.#open()
+    connection.borrower = borrower
+    this.#inUse++
     borrower.start(connection)
+  }
+
+  #open(): Connection {
+    const connection = new Connection(this.#connector, this.#forget)
+    this.#connections.add(connection)
+    return connection
+  }
+
+  #close(connection: Connection): void {
+    this.#connections.delete(connection)
+    connection.destroy()
   }
 
   readonly #serveWaiting = () => {
     for (const borrower of this.#waiting) {
-      if (this.#lent.size >= this.#limit) return
+      if (this.#inUse >= this.#limit) return
       this.#waiting.delete(borrower)
       this.#start(borrower)
     }
@@ -86,6 +93,8 @@ export class Pool {
 
   readonly #forget = (connection: Connection) => {
     const at = this.#idle.indexOf(connection)
-    if (at !== -1) this.#idle.splice(at, 1)
+    if (at === -1) return
+    this.#idle.splice(at, 1)
+    this.#connections.delete(connection)
   }
 }

@@ -1,11 +1,29 @@
 // Reads and checks the head of an origin's response.
 
+import type { Fields } from '../http/fields.js'
 import { isSendable } from '../http/head.js'
+import { parsedLines, parseLines } from '../http/header-lines.js'
 import { readLatin1 } from '../util/latin1.js'
 
 export const LARGEST_RESPONSE_HEAD = 64 * 1024
 
+/** It leaves room under the limit for a status line of any usual length. */
+const LARGEST_USUAL_HEAD = LARGEST_RESPONSE_HEAD / 2
 const NOT_HTTP = 'sent a status or a header that is not valid HTTP'
+
+/**
+ * The headers of a head that undici has read from one piece of input, if the strict parser finds the same lines there.
+ * undici gives each name and value as a view of that input, and making a string of each would cost several times more.
+ */
+export function usualHeaders(raw: readonly (string | Buffer)[], input: Buffer | undefined): Fields | undefined {
+  const first = raw[0]
+  if (input === undefined || typeof first !== 'object' || first.buffer !== input.buffer) return undefined
+  const start = first.byteOffset - input.byteOffset
+  if (start < 0 || start > input.length) return undefined
+  const end = parseLines(input, start, start, Math.min(input.length, start + LARGEST_USUAL_HEAD))
+  const headers = typeof end === 'number' ? parsedLines(readLatin1(input, start, end)) : undefined
+  return headers?.names.length === raw.length / 2 ? headers : undefined
+}
 
 /** Why a head cannot be passed on as an ordinary response, in words that continue "The origin …". */
 export function faultInHead(status: number, reason: string, lines: readonly string[]): string | undefined {

@@ -5,8 +5,8 @@ import type { ContinueFilter } from './continue-filter.js'
 
 type Write = (chunk: string | Buffer, ...rest: unknown[]) => boolean
 
-/** Call it once the socket has connected, and before undici gets it. All that undici reads goes through `filter`. */
-export function prepareForUndici(socket: Socket, filter: ContinueFilter): void {
+/** Call it once the socket has connected, and before undici gets it. All that undici reads goes through `filter` and then `onInput`. */
+export function prepareForUndici(socket: Socket, filter: ContinueFilter, onInput: (bytes: Buffer) => void): void {
   const read = socket.read.bind(socket)
   /** The bytes that have just come, while undici is being asked to read them. */
   let offered: Buffer | null = null
@@ -27,7 +27,9 @@ export function prepareForUndici(socket: Socket, filter: ContinueFilter): void {
     if (size !== undefined) return read(size)
     const chunk = offered ?? (isDirect && socket.readableLength === 0 ? null : read())
     offered = null
-    return filter.pass(chunk)
+    const passed = filter.pass(chunk)
+    if (passed !== null) onInput(passed)
+    return passed
   }
 
   const write = socket.write.bind(socket) as Write

@@ -2,6 +2,7 @@ import { parseCacheControl, parseSeconds } from '../http/cache-control.js'
 import { formatHttpDate, parseHttpDate } from '../http/date.js'
 import type { Fields } from '../http/fields.js'
 import { splitList, splitPair, tokenList } from '../http/list.js'
+import { memoised } from '../util/memoised.js'
 import { hasPersonalKey, type Lookup } from './plan.js'
 import type { ReusePolicy } from './reuse.js'
 import type { Storable } from './storable.js'
@@ -34,16 +35,17 @@ export function tellClients(origin: Fields, verdict: Storable, lookup: Lookup): 
     return { headers: hasPersonalKey(lookup) ? asPrivate(headers) : headers, browserLifetime: undefined }
   }
 
-  let headers = addToVary(keyed, cookies === 'strip' ? [] : ['Cookie']).without(REPLACED_BY_A_RULE)
-  if (ruled) headers = headers.with('Date', formatHttpDate(reuse.bornAt))
+  const varied = addToVary(keyed, cookies === 'strip' ? [] : ['Cookie'])
+  const isKept = (name: string) => !REPLACED_BY_A_RULE.has(name) && !(ruled && name === 'date')
+  const date = ruled ? ['Date', formatHttpDate(reuse.bornAt)] : []
   const directives = keptDirectives(origin, verdict, lookup)
   if (browserTtl === undefined) {
     const lines = lifetimeLines(wholeSeconds(lifetime.length), directives, reuse.bornAt)
-    return { headers: headers.plus(lines), browserLifetime: undefined }
+    return { headers: varied.filter(isKept, date.concat(lines)), browserLifetime: undefined }
   }
   // A year that is meant for assets must not go to the 404 of one that has yet to be deployed.
   const length = ruled || isLasting(verdict.status) ? browserTtl : Math.min(browserTtl, lifetime.length)
-  return { headers, browserLifetime: { seconds: wholeSeconds(length), directives } }
+  return { headers: varied.filter(isKept, date), browserLifetime: { seconds: wholeSeconds(length), directives } }
 }
 
 const isLasting = (status: number) => status < 300 || status === 301 || status === 308
@@ -96,6 +98,7 @@ function withExpires(headers: Fields, { bornAt }: ReusePolicy): Fields {
 export function addToVary(headers: Fields, names: readonly string[]): Fields {
   if (names.length === 0) return headers
   const vary = headers.get('vary')
+  if (vary === undefined) return headers.plus(['Vary', names.map(capitalised).join(', ')])
   const present = new Set(tokenList(vary))
   const missing = names.filter((name) => !present.has(name.toLowerCase()))
   return missing.length === 0
@@ -103,4 +106,4 @@ export function addToVary(headers: Fields, names: readonly string[]): Fields {
     : headers.with('Vary', [...splitList(vary), ...missing.map(capitalised)].join(', '))
 }
 
-const capitalised = (name: string) => name.replace(/(?<=^|-)[a-z]/g, (letter) => letter.toUpperCase())
+const capitalised = memoised((name) => name.replace(/(?<=^|-)[a-z]/g, (letter) => letter.toUpperCase()))

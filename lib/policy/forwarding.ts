@@ -1,9 +1,12 @@
 // What Larder believes about the way a request came, and the headers in which it tells the origin.
+
 import { isIP, isIPv4 } from 'node:net'
 import { type AddressList, type Peer, plainAddress } from '../http/address.js'
+import { lowerCaseName } from '../http/field-names.js'
 import { Fields } from '../http/fields.js'
-import { withoutHopByHop } from '../http/hop-by-hop.js'
+import { isHopByHop, withoutConnectionOptions } from '../http/hop-by-hop.js'
 import { splitList, splitPair, unquote } from '../http/list.js'
+import { memoised } from '../util/memoised.js'
 
 /** The request headers that can state a scheme or a host. */
 export interface RouteHeaders {
@@ -66,7 +69,7 @@ export class Hop {
   /** The believed addresses, from the farthest to the peer. A hit never needs them. */
   get chain(): readonly string[] {
     const peer = this.#peer
-    this.#chain ??= peer.isIn(this.#trusted) ? [...statedAddresses(this.#headers), peer.address] : [peer.address]
+    this.#chain ??= peer.isIn(this.#trusted) ? statedAddresses(this.#headers).concat(peer.address) : [peer.address]
     return this.#chain
   }
 
@@ -134,24 +137,45 @@ function bareAddress(node: string): string {
 }
 
 function formatForwarded({ chain, host, scheme }: Hop): string {
-  const [first, ...rest] = chain.map((address) =>
-    address.includes(':') ? `for="[${address}]"` : `for=${address || 'unknown'}`,
-  )
-  return [`${first}${host === '' ? '' : `;host="${host}"`};proto=${scheme}`, ...rest].join(', ')
+  const node = (address = '') => (address.includes(':') ? `for="[${address}]"` : `for=${address || 'unknown'}`)
+  let text = `${node(chain[0])}${host === '' ? '' : `;host="${host}"`};proto=${scheme}`
+  for (let at = 1; at < chain.length; at++) text += `, ${node(chain[at])}`
+  return text
 }
 
-const clientsOwn = (received: Fields) =>
-  withoutHopByHop(received).filter((name) => !isForwardingHeader(dashed(name)) && !DROPPED.has(dashed(name)))
+/** True for the headers that go from the client to the origin as they are. */
+const isPassedOn = memoised(
+  (name) => !isHopByHop(name) && !isForwardingHeader(dashed(name)) && !DROPPED.has(dashed(name)),
+)
 
 /** Some origins merge trailers into the headers, so a trailer may say nothing that a header could not. */
 export function forwardedTrailers(received: Fields): Fields {
-  return clientsOwn(received).filter((name) => name !== 'host' && dashed(name) !== 'content-length')
+  const isAllowed = (name: string) => isPassedOn(name) && name !== 'host' && dashed(name) !== 'content-length'
+  return withoutConnectionOptions(received).filter(isAllowed)
 }
 
+const ADDED_NAMES = ['x-forwarded-for', 'x-forwarded-proto', 'x-forwarded-host', 'x-real-ip', 'forwarded', 'via']
+const ADDED_NAMES_WITHOUT_HOST = ADDED_NAMES.filter((name) => name !== 'x-forwarded-host')
+
+/** Every request to the origin needs these, so they are built in one pass. */
 export function forwardedHeaders(received: Fields, hop: Hop, via: string): Fields {
-  const kept = clientsOwn(received)
-  const added = [...hop.vouched, 'X-Forwarded-For', hop.chain.join(', '), 'X-Forwarded-Proto', hop.scheme]
-  if (hop.host !== '') added.push('X-Forwarded-Host', hop.host)
-  added.push('X-Real-IP', hop.client, 'Forwarded', formatForwarded(hop), 'Via', via)
-  return kept.plus(added)
+  const own = withoutConnectionOptions(received)
+  const lines: string[] = []
+  const names: string[] = []
+  for (let at = 0; at < own.names.length; at++) {
+    const name = own.names[at] as string
+    if (!isPassedOn(name)) continue
+    lines.push(own.spellingAt(at), own.valueAt(at))
+    names.push(name)
+  }
+  const { vouched, chain, scheme, host } = hop
+  for (let at = 0; at < vouched.length; at += 2) {
+    lines.push(vouched[at] as string, vouched[at + 1] as string)
+    names.push(lowerCaseName(vouched[at] as string))
+  }
+  lines.push('X-Forwarded-For', chain.join(', '), 'X-Forwarded-Proto', scheme)
+  if (host !== '') lines.push('X-Forwarded-Host', host)
+  lines.push('X-Real-IP', hop.client, 'Forwarded', formatForwarded(hop), 'Via', via)
+  for (const name of host === '' ? ADDED_NAMES_WITHOUT_HOST : ADDED_NAMES) names.push(name)
+  return new Fields(lines, names)
 }

@@ -239,6 +239,8 @@ export interface Outcome {
   /** Seconds of freshness left; negative once stale. */
   ttl?: number
   stored?: boolean
+  /** True if `stored` was said while the body was still arriving, and so may yet prove wrong. */
+  provisional?: boolean
   /** True if the request shared another request's fetch. */
   collapsed?: boolean
   detail?: Reason

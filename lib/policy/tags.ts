@@ -16,6 +16,13 @@ export const SURROGATE_HEADERS: ReadonlySet<string> = new Set([
   'surrogate-control',
 ])
 
+/** The headers that list tags, each with what separates them. */
+const TAG_HEADERS = new Map([
+  ['surrogate-key', /[ \t]/],
+  ['xkey', /[ \t,]/],
+  ['cache-tag', /,/],
+])
+
 // A rule's `key` function hides which URLs an entry serves, so purges find such entries by these tags.
 // No header can hold their first character. A key may hold a credential, and tags are stored, hence the digest.
 const digest = (text: string) => createHash('sha256').update(text).digest('base64url')
@@ -29,17 +36,19 @@ export const isInternalTag = (tag: string): boolean => tag.startsWith('\0')
 /** Every tag that a purge can find this response by. Throws what a rule's `tags` function throws. */
 export function tagsOf(response: ResponseHead, lookup: Lookup): string[] {
   const { rule, customKey } = lookup
-  const internal = customKey === undefined ? [] : [keyTag(customKey), keyedRuleTag(rule)]
-  return [...new Set([...originTags(response.headers), ...ruleTags(response, lookup), ...internal])]
+  const tags = originTags(response.headers).concat(ruleTags(response, lookup))
+  if (customKey !== undefined) tags.push(keyTag(customKey), keyedRuleTag(rule))
+  return tags.length > 1 ? [...new Set(tags)] : tags
 }
 
 function originTags(headers: Fields): string[] {
-  const split = (name: string, separator: RegExp) =>
-    headers.all(name).flatMap((value) => Buffer.from(value, 'latin1').toString('utf8').split(separator))
-  const listed = [...split('surrogate-key', /[ \t]/), ...split('xkey', /[ \t,]/), ...split('cache-tag', /,/)]
-  return [...readStringList(headers.get('cache-groups')), ...listed.map((tag) => tag.trim())].filter(
-    (tag) => tag !== '',
-  )
+  const tags = readStringList(headers.get('cache-groups'))
+  for (const [name, separator] of TAG_HEADERS) {
+    for (const value of headers.all(name)) {
+      for (const tag of Buffer.from(value, 'latin1').toString('utf8').split(separator)) tags.push(tag.trim())
+    }
+  }
+  return tags.filter((tag) => tag !== '')
 }
 
 function ruleTags(response: ResponseHead, { rule, request }: Lookup): string[] {

@@ -10,8 +10,6 @@ const wasGiven = (flag: RegExp) => flag.test(`${process.execArgv.join(' ')} ${pr
 export function keepHeapTight(): void {
   // V8 sees a connection's first request live long, and would then make every later one in the old generation.
   setFlagsFromString('--no-allocation-site-pretenuring')
-  // Left alone, the heap grows to four times what is alive, and a cache of small entries is mostly heap.
-  if (!wasGiven(/--heap.growing.percent/)) setFlagsFromString('--heap-growing-percent=30')
   if (Number.parseInt(process.versions.node, 10) > 22 && !wasGiven(/--max.semi.space.size/)) capYoungGeneration()
 }
 

@@ -21,14 +21,12 @@ const VOLUMES = {
   urls: 200 * MB,
   tags: 200 * MB,
 }
-/** Its downloads at once come to twice the cache, so it spends the whole budget for fills, which is outside the bound. */
-const FILL_BUDGETS = { 'entries-8MB-chunked': budget }
 
 for (const [name, volume] of Object.entries(VOLUMES)) {
   t.test(`memory is bounded: ${name}`, needsProc, async (t) => {
     const lab = await startLab(t, { budget, env })
     const { peak } = await measure(lab, WORKLOADS[name], volume)
-    t.ok(peak < allowance(budget) + (FILL_BUDGETS[name] ?? 0), `the peak was ${Math.round(peak / MB)}MB`)
+    t.ok(peak < allowance(budget), `the peak was ${Math.round(peak / MB)}MB`)
     t.ok((await lab.held()).bytes <= budget)
   })
 }

@@ -1,3 +1,4 @@
+// Remembers why recent requests missed, by URL, so that `explain` can tell what real visitors have met.
 import type { Engine } from '../../engine/engine.js'
 import { safeCookieNames } from '../../http/cookie.js'
 import { canonicalHost, canonicalTarget } from '../../http/target.js'
@@ -43,9 +44,20 @@ export function namesBorne(request: Request, rule: Rule): Record<'cookies' | 'cr
 }
 
 function packed(names: readonly string[]): string {
-  if (names.length === 0) return ''
-  const text = `${names.join(';')};`
-  return text.slice(0, text.lastIndexOf(';', LONGEST_NAMES) + 1)
+  let text = ''
+  for (const name of names) {
+    if (text.length + name.length > LONGEST_NAMES) break
+    text += `${name};`
+  }
+  return text
+}
+
+function packedCookieNames(header: string | undefined): string {
+  return header === undefined ? '' : packed(safeCookieNames(header))
+}
+
+function isSameOutcome(a: Outcome, b: Outcome): boolean {
+  return a.stored === b.stored && a.collapsed === b.collapsed && a.forwardStatus === b.forwardStatus && a.ttl === b.ttl
 }
 
 const unpacked = (names: string) => [...new Set(names.split(';').slice(0, -1))]
@@ -112,9 +124,8 @@ export class MissHistory {
     const { scheme, host, method } = request
     const key = keyOf(request.target, rule)
     const runs = this.#byTarget.get(key) ?? []
-    const names = namesBorne(request, rule)
-    const cookies = packed(names.cookies)
-    const credentials = packed(names.credentials)
+    const cookies = packedCookieNames(request.headers.summary.cookie)
+    const credentials = packed(credentialsBorne(request, rule))
     const alike = runs.findIndex(
       (run) =>
         run.outcome.detail === outcome.detail &&
@@ -127,10 +138,10 @@ export class MissHistory {
         run.cookies === cookies &&
         run.credentials === credentials,
     )
-    const run = (alike === -1 ? undefined : runs.splice(alike, 1)[0]) ?? {
+    const run = runs[alike] ?? {
       scheme,
       host: ownText(host),
-      method,
+      method: ownText(method),
       rule,
       status,
       outcome,
@@ -139,12 +150,14 @@ export class MissHistory {
       count: 0,
       at: 0,
     }
-    if (outcome.stored) this.#promised.set(request, run)
+    if (outcome.stored && outcome.provisional) this.#promised.set(request, run)
     run.count++
-    run.outcome = outcome
     run.at = this.#engine.now()
-    if (runs.unshift(run) > RUNS_PER_URL) runs.pop()
-    this.#byTarget.set(ownText(key), runs, BYTES_PER_URL)
+    // An outcome that was kept for each request would have to be moved to V8's old generation.
+    if (!isSameOutcome(run.outcome, outcome)) run.outcome = outcome
+    const latestFirst =
+      alike === 0 ? runs : [run].concat(runs.filter((other) => other !== run).slice(0, RUNS_PER_URL - 1))
+    this.#byTarget.set(key, latestFirst, BYTES_PER_URL)
   }
 
   /** The request's headers said "stored", and its body then proved otherwise. */

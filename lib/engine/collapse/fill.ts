@@ -29,6 +29,8 @@ export class Fill implements FillContext {
   readonly waitingList = new WaitingList(() => this.onDeserted())
   /** Settles at the response's headers or, for a small body, with the entry. `start` sets it. */
   result!: Promise<FillResult>
+  /** The name by which other requests find it, if they may. */
+  name: string | undefined
   written: Promise<void> | undefined
   readonly #owner: FillOwner
   #lease: Lease | undefined

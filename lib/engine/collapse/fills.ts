@@ -21,9 +21,7 @@ class Fills implements FillOwner {
   readonly unattended = new Set<Fill>()
 
   withdraw(fill: Fill): void {
-    if (fill.collapseVary === undefined) return
-    const name = nameOf(fill.leader, fill.collapseVary)
-    if (this.joinable.get(name) === fill) this.joinable.delete(name)
+    if (fill.name !== undefined && this.joinable.get(fill.name) === fill) this.joinable.delete(fill.name)
   }
 
   onDeserted(fill: Fill): void {
@@ -35,7 +33,7 @@ class Fills implements FillOwner {
 
   onDone(fill: Fill): void {
     this.withdraw(fill)
-    this.unattended.delete(fill)
+    if (this.unattended.size > 0) this.unattended.delete(fill)
   }
 }
 
@@ -68,7 +66,8 @@ export function startFill(context: CacheContext, options: FillOptions, run: RunF
   const fills = fillsOf(context)
   const fill = new Fill(context, options, fills)
   fill.start(run)
-  if (options.collapseVary) fills.joinable.set(nameOf(context, options.collapseVary), fill)
+  fill.name = options.collapseVary && nameOf(context, options.collapseVary)
+  if (fill.name !== undefined) fills.joinable.set(fill.name, fill)
   return fill
 }
 

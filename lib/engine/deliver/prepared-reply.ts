@@ -61,7 +61,7 @@ export class PreparedHead extends MessageTemplate implements Prepared {
   /** The `AcceptedCodings#preference` of every client that has been given this head. */
   #preferences = 0
   #replies = 0
-  readonly #isSmall: boolean
+  readonly isSmall: boolean
   readonly coding: StoredCoding
   readonly lines: readonly string[]
   /** The HTTP/2 server keeps its form of the latest headers here. */
@@ -74,16 +74,16 @@ export class PreparedHead extends MessageTemplate implements Prepared {
     this.status = status
     this.lines = headers
     this.saved = saved
-    this.#isSmall = body.length <= LARGEST_TEMPLATE_BODY
+    this.isSmall = body.length <= LARGEST_TEMPLATE_BODY
   }
 
   get bytes(): number {
-    return 1000 + this.text.length * 3 + (this.#isSmall ? this.body.length : 0)
+    return 1000 + this.text.length * 3 + (this.isSmall ? this.body.length : 0)
   }
 
   /** Many heads are used only once, and for those a template would be wasted. */
   get isWorthFilling(): boolean {
-    return this.#replies > 1 && this.#isSmall
+    return this.#replies > 1 && this.isSmall
   }
 
   setTime(entry: Entry, age: number, ttl: number, detail: Outcome['detail']): void {

@@ -40,7 +40,7 @@ export async function deliverAsItArrives(
 
   const refused = result ?? (cache.log.applyPurgesSince(pending.head, streaming.position) ? undefined : 'purged')
   const reply = deliverPending(context, pending, withCatchUp(reader, context, response), {
-    outcome: outcomeOf(miss, role, pending, refused),
+    outcome: { ...outcomeOf(miss, role, pending, refused), provisional: true },
     now: services.now(),
     firstHand: role === 'leader' ? pending : undefined,
   })

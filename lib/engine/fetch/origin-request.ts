@@ -4,12 +4,15 @@ import { dashed } from '../../policy/forwarding.js'
 import { forwardedUnder, type Lookup } from '../../policy/plan.js'
 import { SURROGATE_NAME } from '../../policy/response-directives.js'
 import type { Rule } from '../../policy/rule.js'
+import { memoised } from '../../util/memoised.js'
 
 const REPLACED_IN_A_FILL: ReadonlySet<string> = new Set([
   ...CONDITIONS_AND_RANGE,
   'accept-encoding',
   'surrogate-capability',
 ])
+
+const isReplacedInAFill = memoised((name) => REPLACED_IN_A_FILL.has(dashed(name)))
 
 export function surrogateCapability(rule: Rule): string {
   return `${SURROGATE_NAME}="Surrogate/1.0${rule.settings.esi ? ' ESI/1.0' : ''}"`
@@ -26,10 +29,19 @@ export function verbatimRequest(lookup: Lookup, method: string): OriginRequest {
  * takes gzip, so that an answer that cannot be stored can go to it unchanged.
  */
 export function plainRequest(lookup: Lookup, method: string): OriginRequest {
-  const coding = lookup.request.headers.summary.accepted.choose(false)
-  const headers = forwardedUnder(lookup)
-    .filter((name) => !REPLACED_IN_A_FILL.has(dashed(name)))
-    .plus(['Accept-Encoding', coding, 'Surrogate-Capability', surrogateCapability(lookup.rule)])
+  const { forwarded, summary } = lookup.request.headers
+  const cookie = lookup.cookies.forwarded
+  const changesCookie = forwarded.get('cookie') !== cookie
+  const added = [
+    'Accept-Encoding',
+    summary.accepted.choose(false),
+    'Surrogate-Capability',
+    surrogateCapability(lookup.rule),
+  ]
+  const headers = forwarded.filter(
+    (name) => !isReplacedInAFill(name) && !(changesCookie && name === 'cookie'),
+    changesCookie && cookie !== undefined ? ['Cookie', cookie, ...added] : added,
+  )
   return { method, target: lookup.query.target, headers, body: undefined }
 }
 

@@ -164,6 +164,27 @@ export function readyHeaders({ head, origin }: PendingEntry, recoded: boolean): 
     : head.headers
 }
 
+/** The fields are written out, because V8 takes several times as long to spread them. */
 export function withBody(pending: PendingEntry, body: StoredBody): Entry {
-  return { ...pending.head, headers: readyHeaders(pending, body.gzip !== undefined), body }
+  const { head } = pending
+  return {
+    key: head.key,
+    vary: head.vary,
+    signature: head.signature,
+    requiredCoding: head.requiredCoding,
+    host: head.host,
+    target: head.target,
+    tags: head.tags,
+    fingerprint: head.fingerprint,
+    status: head.status,
+    reuse: head.reuse,
+    fetchedAt: head.fetchedAt,
+    idle: head.idle,
+    originHeaders: head.originHeaders,
+    headers: readyHeaders(pending, body.gzip !== undefined),
+    digests: head.digests,
+    browserLifetime: head.browserLifetime,
+    modifiedAt: head.modifiedAt,
+    body,
+  }
 }

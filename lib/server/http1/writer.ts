@@ -105,14 +105,16 @@ export class Http1Writer implements Recipient {
   /** Chooses how the client can tell where the body ends (§6.3): by its length, by its last chunk, or by the close. */
   #sendFramed(reply: Reply, keepAliveLines: string | undefined): void {
     const { status, body, trailers } = reply
-    const headers = new Fields(reply.headers)
+    const headers = framingHeaders(reply.headers)
     const length = contentLength(headers)
     const bodiless = this.#asked.isHead || status === 204 || status === 304
     const isWhole = Buffer.isBuffer(body) && (length !== undefined || trailers === undefined)
     const chunked = !bodiless && !isWhole && length === undefined && this.#asked.minorVersion === 1
 
     // Only a chunked body can have trailers.
-    let head = statusLine(status) + formatLines(chunked ? headers.lines : headers.with('trailer', undefined).lines)
+    const dropsTrailer = !chunked && headers.has('trailer')
+    const lines = dropsTrailer ? new Fields(reply.headers).with('trailer', undefined).lines : reply.headers
+    let head = statusLine(status) + formatLines(lines)
     if (!headers.has('date')) head += `Date: ${formatHttpDate(Date.now())}\r\n`
     if (bodiless) {
       discard(body)
@@ -128,7 +130,7 @@ export class Http1Writer implements Recipient {
         ending ?? CLOSE_LINES,
         EMPTY_BODY,
       )
-      this.endless = mediaType(headers) === 'text/event-stream'
+      this.endless = mediaType(new Fields(lines)) === 'text/event-stream'
       this.#stream(reply, { chunked, length, keepAlive: ending !== undefined })
     }
   }
@@ -152,6 +154,16 @@ export class Http1Writer implements Recipient {
       this.#owner.onResponseEnd(keepAlive)
     })
   }
+}
+
+/** The lines that may be `Content-Length`, `Date` or `Trailer`. Going by length spares a look at most names. */
+function framingHeaders(all: readonly string[]): Fields {
+  const lines: string[] = []
+  for (let at = 0; at < all.length; at += 2) {
+    const name = all[at] as string
+    if (name.length === 14 || name.length === 4 || name.length === 7) lines.push(name, all[at + 1] as string)
+  }
+  return new Fields(lines)
 }
 
 /** Trailers that are not valid HTTP are left out. The body is whole without them. */

@@ -5,14 +5,10 @@ import { Peer } from '../../http/address.js'
 import type { Rejection } from '../../policy/request.js'
 import { http1Headers, http2Body } from '../../transport/incoming.js'
 import { HEAD_TOO_LARGE, headSize, LARGEST_REQUEST_HEAD } from '../../transport/request-limits.js'
-import { TransientMap } from '../../util/transient-map.js'
 import { type Front, NO_CONNECT, UNKNOWN_EXPECTATION } from '../front.js'
 import { destroyLater } from '../http1/output.js'
 import type { ClientTimeouts } from '../limits.js'
 import { StreamWriter } from './writer.js'
-
-/** The open streams of a session, by their ids. */
-type Streams = TransientMap<number, StreamWriter>
 
 const LONGEST_CHECK_INTERVAL_MS = 1000
 const ignore = () => {}
@@ -20,7 +16,7 @@ const ignore = () => {}
 export class Http2Server {
   readonly #front: Front
   readonly #timeouts: ClientTimeouts
-  readonly #sessions = new Map<ServerHttp2Session, Streams>()
+  readonly #sessions = new Map<ServerHttp2Session, OpenStreams>()
   readonly #timer: NodeJS.Timeout
   readonly #server = createServer({
     // This is beyond Larder's own limit, so that a head which is somewhat too large gets a 431 and not a reset.
@@ -43,7 +39,7 @@ export class Http2Server {
   get busy(): boolean {
     // A session that has ended waits for its client to close. A reset now would drop what the kernel has yet to send.
     return [...this.#sessions].some(
-      ([session, streams]) => session.destroyed || streams.values().some((writer) => !writer.endless),
+      ([session, streams]) => session.destroyed || streams.all().some((writer) => !writer.endless),
     )
   }
 
@@ -65,22 +61,22 @@ export class Http2Server {
 
   #onSession(session: ServerHttp2Session): void {
     const peer = new Peer(session.socket.remoteAddress, true)
-    const streams: Streams = new TransientMap()
+    const streams = new OpenStreams()
     this.#sessions.set(session, streams)
     session.once('close', () => this.#sessions.delete(session))
     session.on('stream', (stream: ServerHttp2Stream, headers: IncomingHttpHeaders, _flags: number, raw?: string[]) => {
       const writer = new StreamWriter(stream, headers.expect !== undefined)
-      const id = stream.id as number
-      streams.set(id, writer)
-      stream.on('error', ignore).on('close', () => {
-        streams.delete(id)
-        writer.gone.cancel()
-      })
+      streams.add(writer)
+      stream.on('error', ignore)
       this.#serve(writer, peer, headers, raw ?? [])
+      // A small hit has been handed over whole by now, and nothing more depends on its client.
+      if (!writer.isDone) stream.on('close', () => writer.gone.cancel())
     })
     // Streams that are open but quiet go on. A gentle `close` would wait for ever on a head that never ends.
     const { idle } = this.#timeouts
-    session.on('timeout', () => (streams.size === 0 ? session.destroy() : session.setTimeout(idle))).setTimeout(idle)
+    session
+      .on('timeout', () => (streams.all().length === 0 ? session.destroy() : session.setTimeout(idle)))
+      .setTimeout(idle)
     if (this.#draining) session.close()
   }
 
@@ -101,8 +97,8 @@ export class Http2Server {
   /** Gives the send timeout to the streams that are still open. Most have closed by now, and never need a timer. */
   #watchOpenStreams(): void {
     for (const streams of this.#sessions.values()) {
-      for (const { stream } of streams.values()) {
-        if (stream.destroyed || stream.listenerCount('timeout') > 0) continue
+      for (const { stream } of streams.all()) {
+        if (stream.listenerCount('timeout') > 0) continue
         stream.on('timeout', () => closeIfStalled(stream)).setTimeout(this.#timeouts.send)
       }
     }
@@ -125,4 +121,21 @@ function closeIfStalled(stream: ServerHttp2Stream): void {
   if (stream.writableLength > 0) stream.destroy(new Error('The client stopped reading.'))
   // The client has its response, and has stopped its upload without saying so.
   else if (stream.headersSent && stream.writableEnded) stream.close()
+}
+
+/** The streams of a session. Closed ones are dropped as it is used, which is cheaper than a listener on each. */
+class OpenStreams {
+  readonly #writers: StreamWriter[] = []
+
+  add(writer: StreamWriter): void {
+    this.all().push(writer)
+  }
+
+  all(): StreamWriter[] {
+    const writers = this.#writers
+    let open = 0
+    for (const writer of writers) if (!writer.stream.destroyed) writers[open++] = writer
+    while (writers.length > open) writers.pop()
+    return writers
+  }
 }

@@ -19,6 +19,8 @@ export class StreamWriter implements Recipient {
   readonly stream: ServerHttp2Stream
   /** True for an event stream, whose end is not worth waiting for. */
   endless = false
+  /** True once the whole response has been given to the stream. */
+  isDone = false
 
   constructor(stream: ServerHttp2Stream, expectsContinue: boolean) {
     this.stream = stream
@@ -36,8 +38,9 @@ export class StreamWriter implements Recipient {
       discard(body)
       return
     }
-    if (Buffer.isBuffer(body)) pinUntilClosed(stream, body)
+    if (Buffer.isBuffer(body) && !(reply instanceof PreparedReply && reply.head.isSmall)) pinUntilClosed(stream, body)
     const sendable = inSmallWrites(body)
+    this.isDone = Buffer.isBuffer(sendable)
     if (Buffer.isBuffer(sendable)) stream.end(sendable)
     else this.#pipe(reply, sendable)
   }

@@ -112,16 +112,18 @@ export class MemoryStore {
   put(entry: Entry, now: number): Slot | undefined {
     const hash = hashOf(entry.key)
     const variants = this.#variants(entry.key, hash)
-    for (const each of variants) if (each.entry.fingerprint !== entry.fingerprint) this.remove(each)
-    const same = variants.find((each) => each.held && isSameVariant(each.entry, entry))
+    let same: Slot | undefined
+    for (const each of variants) {
+      if (each.entry.fingerprint !== entry.fingerprint) this.remove(each)
+      else if (isSameVariant(each.entry, entry)) same = each
+    }
     const record = encodeRecord(entry)
     if (record.size > this.#capacity.bytes) {
       if (same) this.remove(same)
       return undefined
     }
-    const held = variants.filter((each) => each.held)
-    if (!same && held.length >= MOST_VARIANTS) {
-      const leastUsed = held.reduce((least, each) => (each.hits <= least.hits ? each : least))
+    if (!same && variants.length >= MOST_VARIANTS && variants.every((each) => each.held)) {
+      const leastUsed = variants.reduce((least, each) => (each.hits <= least.hits ? each : least))
       this.#drop(leastUsed, 'evict')
     }
     const slot = same ? this.#replace(same, record, now) : this.#add(hash, record, now)
