@@ -87,7 +87,7 @@ export class Peer {
     this.secure = secure
   }
 
-  /** The answer is kept, because every request on the connection asks it of the same list until a reload. */
+  /** The result is cached, because every request on a connection checks the same list until a reload. */
   isIn(list: AddressList): boolean {
     if (this.#list !== list) {
       this.#list = list

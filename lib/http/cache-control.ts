@@ -1,3 +1,4 @@
+// Parses `Cache-Control`, `CDN-Cache-Control`, `Surrogate-Control` and `Age`.
 import { memoised } from '../util/memoised.js'
 import { splitList, splitPair, trimSpace, unquote } from './list.js'
 import { readDictionary } from './structured.js'
@@ -8,15 +9,15 @@ export type Directives = ReadonlyMap<string, string>
 const NONE: Directives = new Map()
 const REFUSALS = new Set(['no-store', 'no-cache', 'private'])
 const TIMED = new Set(['max-age', 's-maxage', 'stale-while-revalidate', 'stale-if-error'])
-/** RFC 9111 §1.2.2: anything greater counts as this. */
+/** RFC 9111 §1.2.2: a larger number of seconds is read as this one. */
 const MOST_SECONDS = 2 ** 31
 
-/** The first of repeated directives counts (RFC 9111 §4.2.1), except that refusals add up. */
+/** If a directive repeats, the first counts (RFC 9111 §4.2.1). Repeats of the `REFUSALS` are combined instead. */
 export function parseCacheControl(value: string | undefined): Directives {
   return value === undefined ? NONE : parseRecent(value)
 }
 
-/** An origin sends a handful of distinct values. */
+/** Results are cached, because an origin sends only a few distinct values. */
 const parseRecent = memoised(parseDirectives, 256)
 
 function parseDirectives(value: string): Directives {
@@ -34,7 +35,7 @@ function parseDirectives(value: string): Directives {
   return directives
 }
 
-/** People also write "private; max-age=0" and "no-cache no-store". Missing a refusal would cost most. */
+/** Finds the refusals in malformed values such as "private; max-age=0", since missing one could leak a response. */
 function refusalsIn(member: string): string[] {
   if (member.includes('"')) return []
   return member

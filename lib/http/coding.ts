@@ -1,3 +1,4 @@
+// Content codings: which ones Larder knows, which types it compresses, and which ones a client accepts.
 import { createRequire } from 'node:module'
 import { memoised } from '../util/memoised.js'
 import type { Fields } from './fields.js'
@@ -7,7 +8,7 @@ import { splitList, tokenList } from './list.js'
 export type StoredCoding = 'identity' | 'gzip' | 'br'
 export type Coding = StoredCoding | 'deflate'
 
-/** Headers that vouch for exact bytes, and are wrong for any other form of them. */
+/** Headers that hold a hash of the body's exact bytes, and so are wrong for any other coding of it. */
 export const DIGESTS: ReadonlySet<string> = new Set(['content-md5', 'digest', 'content-digest', 'repr-digest'])
 
 const compressibleTypes = listCompressibleTypes()
@@ -24,7 +25,7 @@ export function isCompressible(type: string): boolean {
 
 const standardName = (coding: string) => (coding === 'x-gzip' ? 'gzip' : coding)
 
-/** The coding of a body in lower case. Several, applied in turn, come back as one name that nobody knows. */
+/** The coding of a body, in lower case. Several codings are joined with commas, and then count as an unknown one. */
 export function contentCoding(headers: Fields): string {
   const codings = tokenList(headers.get('content-encoding')).filter((coding) => coding !== 'identity')
   return codings.map(standardName).join(',') || 'identity'
@@ -38,7 +39,7 @@ export function isKnownCoding(coding: string): coding is Coding {
 export class AcceptedCodings {
   /** The world's clients send a handful of distinct values, so each is parsed once. */
   static readonly parse = memoised((value) => new AcceptedCodings(value), 64)
-  /** One of four bits. Clients that have the same one get the same coding of any body. */
+  /** One of four bits. Clients with the same bit get the same coding of any body. */
   readonly preference: number
   readonly #weights = new Map<string, number>()
   readonly #withBrotli: StoredCoding

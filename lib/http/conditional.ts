@@ -1,3 +1,4 @@
+// Evaluates conditional requests (RFC 9110 §13).
 import { parseHttpDate } from './date.js'
 import { isWeak, listMatches, parseEtagList } from './etag.js'
 import type { Fields } from './fields.js'
@@ -29,7 +30,7 @@ export interface Validators {
   modifiedAt: number | undefined
 }
 
-/** RFC 9110 §13.2: conditions count only where the answer would be 2xx, and `If-None-Match` comes first. */
+/** RFC 9110 §13.2: conditions apply only if the response would be 2xx, and `If-None-Match` takes precedence. */
 export function isNotModified(request: Fields, { status, etag, modifiedAt }: Validators, now: number): boolean {
   if (status >= 300) return false
   const tags = request.get('if-none-match')
@@ -49,7 +50,7 @@ export function meetsPrecondition(request: Fields, response: Fields, now: number
   return since === undefined || (modifiedAt !== undefined && modifiedAt <= since)
 }
 
-/** RFC 9110 §13.1.5: `If-Range` needs a strong validator, which a date is once it lies a second before `Date`. */
+/** RFC 9110 §13.1.5: `If-Range` needs a strong validator. A date is strong if it is a second or more before `Date`. */
 export function rangeStillApplies(request: Fields, response: Fields, now: number): boolean {
   const condition = request.get('if-range')
   if (condition === undefined) return true

@@ -1,8 +1,9 @@
+// Splits `Cookie` headers, and reads the names of cookies.
 import { splitPair, trimSpace } from './list.js'
 
 const UNNAMED = '(unnamed)'
 
-/** The `name=value` pairs of a `Cookie` header, as written. Quotes hide no semicolon there (RFC 6265 §4.2.1). */
+/** The `name=value` pairs of a `Cookie` header, as written. A semicolon splits even in quotes (RFC 6265 §4.2.1). */
 export function splitCookies(value: string): string[] {
   return value
     .split(';')
@@ -24,7 +25,7 @@ function mapCookies(value: string, read: (value: string, start: number, equals: 
   for (let start = 0; start < value.length; ) {
     const semicolon = value.indexOf(';', start)
     const end = semicolon === -1 ? value.length : semicolon
-    // An "=" beyond this pair is kept for its own pair, so that no text is searched twice.
+    // If the "=" lies in a later pair, its offset is kept for that pair, so that no text is searched twice.
     if (equals < start) equals = value.indexOf('=', start)
     if (equals === -1) equals = value.length
     if (equals < end || nameOf(value, start, end) !== '') results.push(read(value, start, Math.min(equals, end), end))
@@ -39,8 +40,8 @@ export function cookieName(pair: string): string {
 }
 
 /**
- * The name in a cookie pair or a `Set-Cookie`, fit for a log or a page. Of a cookie that has no name, browsers send just
- * the value, which may end in the "=" of base64. A very long name may hold a secret too.
+ * The name in a cookie pair or a `Set-Cookie`, safe to show in a log or a page. If a cookie has no name, browsers send
+ * only its value, which may end in the "=" of base64. A very long name may hold a secret too.
  */
 export function safeCookieName(pair: string): string {
   const equals = pair.indexOf('=')

@@ -1,6 +1,6 @@
 // HTTP dates.
 //
-// Date.parse accepts almost anything ("0" is the year 2000), and an Expires that is not a date has passed.
+// `Date.parse` is not used, because it reads "0" as the year 2000, and an invalid `Expires` must count as expired.
 import { memoised } from '../util/memoised.js'
 
 const MONTHS = ['jan', 'feb', 'mar', 'apr', 'may', 'jun', 'jul', 'aug', 'sep', 'oct', 'nov', 'dec']
@@ -55,7 +55,7 @@ function fullYear(lastDigits: number, now: number): number {
   return latest - ((latest - lastDigits) % 100)
 }
 
-/** Dates that were formatted lately, by their second. Most responses need the present one, and one a lifetime later. */
+/** Recently formatted dates, by their second. Most responses need the current time, and that time plus a lifetime. */
 const recentDates = new Map<number, string>()
 
 export function formatHttpDate(time: number): string {

@@ -1,3 +1,4 @@
+// Parses Edge Side Includes (ESI 1.0) markup in a body.
 import { toWireText } from './percent.js'
 
 /** A range of the body to copy, or an include. Plain JSON, since it is stored with the entry. */
@@ -6,7 +7,7 @@ export type EsiPart = { start: number; end: number } | EsiInclude
 /** `src` and `alt` are latin1 wire text, never empty, with spaces and control characters percent-encoded. */
 export type EsiInclude = { src: string; alt?: string; continueOnError: boolean }
 
-/** Markup that leaves the page: where it ends, and what takes its place. */
+/** A piece of markup to cut from the page: where it ends, and the include that replaces it, if any. */
 interface Markup {
   end: number
   include?: EsiInclude
@@ -140,13 +141,13 @@ function toInclude(attributes: Map<string, string>): EsiInclude | undefined {
 }
 
 function toWireUrl(value: string | undefined): string | undefined {
-  // Not trim(), which also takes 0xA0, the last byte of many UTF-8 characters.
+  // `trim()` would also remove 0xA0, which is the last byte of many UTF-8 characters.
   const first = value?.search(/[^\t\n\r ]/) ?? -1
   if (!value || first < 0) return undefined
   let end = value.length
   while ('\t\n\r '.includes(value.charAt(end - 1))) end--
   const url = value.slice(first, end).replace(ENTITY, decodeEntity).replace(SPACE_OR_CONTROL, encodeURIComponent)
-  // A copy, because a substring would keep the text of the whole body alive for as long as the entry.
+  // The URL is copied, because a substring would keep the text of the whole body alive for as long as the entry.
   return Buffer.from(url, 'latin1').toString('latin1')
 }
 

@@ -1,7 +1,8 @@
+// Parses, compares and computes ETags (RFC 9110 §8.8.3).
 import { createHash } from 'node:crypto'
 
 const COMPUTED_PREFIX = '"ld-'
-// Not splitList: a backslash in an entity tag escapes nothing. Some origins leave the quotes off.
+// `splitList` would be wrong here, because a backslash in an ETag escapes nothing. Some origins leave the quotes off.
 const ETAG = /(?:W\/)?"[^"]*"|[^\s,]+/g
 
 export const isWeak = (etag: string): boolean => etag.startsWith('W/')
@@ -20,7 +21,7 @@ export function listMatches(list: string, etag: string | undefined): boolean {
   return parseEtagList(list).some((member) => opaqueEtag(member) === opaque)
 }
 
-/** A strong tag that depends on the bytes alone, so that every node gives the same. */
+/** A strong ETag that depends only on the bytes, so that every node computes the same one. */
 export function computeEtag(body: Buffer): string {
   return `${COMPUTED_PREFIX}${createHash('sha256').update(body).digest('base64url').slice(0, 22)}"`
 }

@@ -22,7 +22,7 @@ export function lowerCaseName(text: string): string {
   return lower
 }
 
-// The table below finds a name from its bytes, four at a time. Each place has a name, and its bytes with their colon.
+// This hash table finds a name from its bytes, four at a time. Each place holds a name, and its bytes with the colon.
 const PLACE_BITS = 10
 const WORDS_IN_A_PLACE = (LONGEST_SHARED + 1) / 4
 const MOST_PROBES = 4
@@ -38,7 +38,7 @@ export function findName(view: DataView, start: number, end: number): FieldName 
   let hash = 0
   for (let count = 0; count < WORDS_IN_A_PLACE && start + count * 4 + 4 <= end; count++) {
     const word = view.getInt32(start + count * 4, true)
-    // A byte of `zeros` is 0 where the word has a colon. The lowest bit of `colons` is the top bit of the first such byte.
+    // A byte of `zeros` is 0 where the word has a colon. The lowest set bit of `colons` marks the first such byte.
     const zeros = word ^ 0x3a3a3a3a
     const colons = (zeros - 0x01010101) & ~zeros & 0x80808080
     if (colons === 0) {
@@ -60,7 +60,7 @@ export function findName(view: DataView, start: number, end: number): FieldName 
   return undefined
 }
 
-/** `text` must be a token. */
+/** Adds a name to the table that `findName` searches. `text` must be a token. */
 export function learnName(text: string): FieldName {
   if (text.length > LONGEST_SHARED) return { text, lower: text.toLowerCase() }
   const spelled = new Int32Array(WORDS_IN_A_PLACE)

@@ -20,7 +20,7 @@ export class Fields {
     this.names = names
   }
 
-  /** Headers whose values stay in the text of their head until they are asked for. `spans` has each one's start and end. */
+  /** Makes headers whose values are cut from `text` only when read. `spans` holds each value's start and end. */
   static within(
     text: string,
     names: readonly string[],
@@ -75,7 +75,7 @@ export class Fields {
     return values
   }
 
-  /** The lines to `keep`, and then the `added` ones. */
+  /** Returns the lines that `keep` accepts, followed by the `added` ones. */
   filter(keep: (name: string, value: string) => boolean, added = NO_LINES): Fields {
     const lines: string[] = []
     const names: string[] = []
@@ -128,7 +128,7 @@ export function combine(name: string, earlier: string | undefined, value: string
   return earlier === undefined ? value : `${earlier}${name === 'cookie' ? ';' : ','} ${value}`
 }
 
-/** It appends to the first two arrays. */
+/** Appends `added` to `lines` and `names` in place, and makes headers of them. */
 function withAdded(lines: string[], names: string[], added: readonly string[]): Fields {
   for (let at = 0; at < added.length; at += 2) {
     lines.push(added[at] as string, added[at + 1] as string)

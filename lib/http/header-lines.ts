@@ -58,7 +58,7 @@ export function parseLines(bytes: Buffer, base: number, from: number, end: numbe
     if (at === end || (at + 1 === end && bytes[at] === CR)) return undefined
     if (bytes[at] !== CR || bytes[at + 1] !== LF) return 'bad value'
     let valueEnd = at
-    // Only spaces and tabs are left at or below a space.
+    // The value has been checked, so any byte up to 0x20 is a space or a tab.
     for (; valueEnd > valueStart && (bytes[valueEnd - 1] as number) <= SPACE; valueEnd--) {
       // Parsers disagree on whether such a tab is part of the value, and so on where the request ends.
       if (bytes[valueEnd - 1] === TAB && (name === 'content-length' || name === 'transfer-encoding'))

@@ -1,3 +1,4 @@
+// Removes the headers that apply to one connection only, and that a proxy must not forward.
 import type { Fields } from './fields.js'
 import { tokenList } from './list.js'
 
@@ -16,7 +17,7 @@ const HOP_BY_HOP: ReadonlySet<string> = new Set([
 
 export const isHopByHop = (name: string): boolean => HOP_BY_HOP.has(name)
 
-/** RFC 9110 §7.6.1. `Connection` cannot name away the headers that say whose message it is, or where it ends. */
+/** RFC 9110 §7.6.1. `Connection` cannot remove `Host` or `Content-Length`, which route and frame the message. */
 export function withoutHopByHop(headers: Fields): Fields {
   return withoutConnectionOptions(headers).without(HOP_BY_HOP)
 }

@@ -1,3 +1,5 @@
+// Splits the lists and `name=value` pairs that header values are made of.
+
 const isSpace = (code: number) => code === 0x20 || code === 0x09
 
 /** Trims only what HTTP calls white space: `String#trim` would also eat the last byte of a UTF-8 "à". */
@@ -9,7 +11,7 @@ export function trimSpace(text: string): string {
   return text.slice(start, end)
 }
 
-/** The members of a list (RFC 9110 §5.6.1), without empty ones. A quote that is never closed hides nothing. */
+/** The members of a list (RFC 9110 §5.6.1), without empty ones. A quote that is never closed is ordinary text. */
 export function splitList(value: string | undefined, separator = ','): string[] {
   if (value === undefined) return []
   if (!value.includes(separator)) {

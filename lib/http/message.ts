@@ -1,7 +1,8 @@
+// The basic types of an HTTP message, and helpers for its body and method.
 import type { Readable } from 'node:stream'
 import type { Fields } from './fields.js'
 
-/** A body that is all here, or one that is still arriving. A stream that fails was not complete. */
+/** A complete body, or a stream of one that is still arriving. If the stream fails, the body is incomplete. */
 export type Body = Buffer | Readable
 
 export const EMPTY_BODY: Buffer = Buffer.alloc(0)
@@ -16,7 +17,7 @@ export function discard(body: Body): void {
   if (!Buffer.isBuffer(body)) body.destroy()
 }
 
-/** The trailers of an upload that has ended. Its stream bears them as an `IncomingMessage` does. */
+/** The trailers of an upload that has ended. Its stream has them in `rawTrailers`, as an `IncomingMessage` does. */
 export function trailersOf(body: Body | undefined): readonly string[] {
   return (body as { rawTrailers?: string[] } | undefined)?.rawTrailers ?? []
 }

@@ -1,3 +1,4 @@
+// Matches paths, hosts and names against the wildcard patterns of rules and purges.
 import { foldCase, percentDecode, toWireText } from './percent.js'
 
 const PARAMETER = /(?<=\/):(\w+)/
@@ -10,7 +11,7 @@ interface Parameter {
   rest: string
 }
 
-/** What stands between two stars. */
+/** The part of a pattern between two stars. */
 interface Piece {
   literal: string
   parameters: Parameter[]
@@ -72,7 +73,7 @@ export class Pattern {
     return captured
   }
 
-  /** Each form of the pattern as folded text, with the given stand-ins for its wildcards. */
+  /** Writes each form of the pattern as folded text, with `star` for each `*` and `segment` for each `:name`. */
   spell(star: string, segment: string): string[] {
     const spellPiece = ({ literal, parameters }: Piece) =>
       literal + parameters.map(({ suffix, rest }) => segment + suffix + rest).join('')

@@ -1,3 +1,5 @@
+// Percent-encoding and case folding, for text that came off the wire as latin1.
+
 const TAIL = '%[89ab][\\da-f]'
 /** The escapes of one well-formed character (RFC 3629 §4). */
 const CHARACTER = [
@@ -6,14 +8,14 @@ const CHARACTER = [
   `(?:%e0%[ab][\\da-f]|%ed%[89][\\da-f]|%e[1-9abcef]${TAIL})${TAIL}`,
   `(?:%f0%[9ab][\\da-f]|%f4%8[\\da-f]|%f[1-3]${TAIL})${TAIL}${TAIL}`,
 ].join('|')
-/** Some characters, or one byte that is part of none. The bound keeps the stack of the match small. */
+/** Matches a run of escaped characters, or one escaped byte that is not UTF-8. The bound keeps the stack small. */
 const ESCAPES = new RegExp(`((?:${CHARACTER}){1,256})|%[\\da-f]{2}`, 'gi')
 const HIGH_BYTES = /[\x80-\xff]+/g
 const MAY_HAVE_CASE = /[A-Z\x80-\uffff]/
 
 export const needsDecoding = (wireText: string): boolean => /[%\x80-\xff]/.test(wireText)
 
-/** Wire text (latin1) as ASCII: each byte beyond that is escaped. */
+/** Percent-encodes every byte of latin1 text that is not ASCII. */
 export function escapeHighBytes(wireText: string): string {
   return wireText.replace(HIGH_BYTES, (bytes) => {
     let escaped = ''
@@ -40,7 +42,7 @@ export function toWireText(text: string): string {
   return Buffer.from(text, 'utf8').toString('latin1')
 }
 
-/** Lower case that does not depend on neighbours, so that a folded prefix is a prefix of the folded text. */
+/** Converts to lower case without regard to context, so that a folded prefix is a prefix of the folded text. */
 export function foldCase(text: string): string {
   return MAY_HAVE_CASE.test(text) ? text.toLowerCase().replaceAll('ς', 'σ') : text
 }

@@ -1,3 +1,4 @@
+// Parses the `Range` header and formats `Content-Range` (RFC 9110 §14).
 import { splitList } from './list.js'
 
 /** Bytes from `start` up to, but without, `end`. */
@@ -9,8 +10,8 @@ export interface ByteRange {
 const MOST_RANGES = 16
 
 /**
- * RFC 9110 §14.1.2. No ranges means 416; `undefined` means that the whole body is the answer.
- * Written here since range-parser takes "1x-2y" for a range, and refuses a suffix longer than the body.
+ * Parses `Range` (RFC 9110 §14.1.2). An empty list means 416, and `undefined` means that the whole body is sent. The
+ * range-parser package is not used, because it accepts "1x-2y" and refuses a suffix longer than the body.
  */
 export function parseRanges(value: string, length: number): ByteRange[] | undefined {
   if (!/^bytes=/i.test(value) || length === 0) return undefined
@@ -25,7 +26,7 @@ export function parseRanges(value: string, length: number): ByteRange[] | undefi
     const end = first && last ? Math.min(Number(last) + 1, length) : length
     if (start < end) ranges.push({ start, end })
   }
-  // Overlapping ranges must not make the answer larger than the body.
+  // Overlapping ranges must not make the response larger than the whole body.
   return ranges.reduce((sum, { start, end }) => sum + end - start, 0) > length ? undefined : ranges
 }
 

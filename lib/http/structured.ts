@@ -1,3 +1,4 @@
+// Reads structured header values (RFC 9651).
 import { type Dictionary, parseDictionary, parseList } from 'structured-headers'
 
 /** An RFC 9651 dictionary; `undefined` if it is not valid, since such a field is to be ignored. */

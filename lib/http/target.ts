@@ -1,3 +1,4 @@
+// Splits, normalises and resolves request targets, hosts and URLs.
 import { memoised } from '../util/memoised.js'
 import { escapeHighBytes, foldCase, needsDecoding, percentDecode } from './percent.js'
 
@@ -33,7 +34,7 @@ export function foldedPath(target: string): string {
   return CHANGED_BY_FOLDING.test(path) ? foldCase(percentDecode(path)) : path
 }
 
-/** One spelling for all targets that differ only in their percent-escapes. It is text, no longer wire bytes. */
+/** One spelling for all targets that differ only in their percent-escapes. The result is Unicode text, not latin1. */
 export function canonicalTarget(target: string): string {
   if (!needsDecoding(target)) return target
   const path = percentDecode(pathOf(target), PATH_DELIMITER)
@@ -59,7 +60,7 @@ export interface UrlParts {
   target: string
 }
 
-/** Takes an absolute URL apart without changing a byte of its path, as `new URL` would. */
+/** Splits an absolute URL. Unlike `new URL`, it changes no byte of the path. */
 export function splitAbsoluteUrl(url: string): UrlParts | undefined {
   const [, scheme, host = '', rest = ''] = ABSOLUTE_URL.exec(url) ?? []
   if (scheme === undefined) return undefined

@@ -1,3 +1,4 @@
+// Writes the headers that tell browsers and downstream caches how to cache a response.
 import { parseCacheControl, parseSeconds } from '../http/cache-control.js'
 import { formatHttpDate, parseHttpDate } from '../http/date.js'
 import type { Fields } from '../http/fields.js'
@@ -43,14 +44,14 @@ export function tellClients(origin: Fields, verdict: Storable, lookup: Lookup): 
     const lines = lifetimeLines(wholeSeconds(lifetime.length), directives, reuse.bornAt)
     return { headers: varied.filter(isKept, date.concat(lines)), browserLifetime: undefined }
   }
-  // A year that is meant for assets must not go to the 404 of one that has yet to be deployed.
+  // A long `browserTtl` that is meant for assets must not apply to the 404 of an asset that is not deployed yet.
   const length = ruled || isLasting(verdict.status) ? browserTtl : Math.min(browserTtl, lifetime.length)
   return { headers: varied.filter(isKept, date), browserLifetime: { seconds: wholeSeconds(length), directives } }
 }
 
 const isLasting = (status: number) => status < 300 || status === 301 || status === 308
 
-/** Caches downstream do not know what the rule has put in the key, so nothing may invite them to share the response. */
+/** Marks a response `private`, because downstream caches do not know that its key holds a cookie or a credential. */
 function asPrivate(headers: Fields): Fields {
   const kept = directivesBut(headers, ['public', 'private', 's-maxage'])
   return headers.with('CDN-Cache-Control', undefined).with('Cache-Control', [...kept, 'private'].join(', '))
@@ -62,7 +63,7 @@ function directivesBut(headers: Fields, dropped: readonly string[]): string[] {
   )
 }
 
-/** Clients subtract `Age` from `max-age`, so `max-age` grows with it: each of them gets the whole `browserTtl`. */
+/** Clients subtract `Age` from `max-age`, so the age is added to it. Each client then gets the whole `browserTtl`. */
 export function browserLifetimeLines(
   { seconds, directives }: BrowserLifetime,
   reuse: ReusePolicy,

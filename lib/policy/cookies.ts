@@ -1,3 +1,4 @@
+// Applies a rule's `cookies` setting, which decides whether cookies are stripped, keyed or bypass the cache.
 import { cookieName, cookieNames, splitCookies } from '../http/cookie.js'
 import type { Fields } from '../http/fields.js'
 import { memoised } from '../util/memoised.js'
@@ -46,7 +47,7 @@ function byName(a: string, b: string): number {
   return cookieName(a) < cookieName(b) ? -1 : cookieName(a) > cookieName(b) ? 1 : 0
 }
 
-/** An origin that never saw a session cookie hands out a new one, which would sign the client out. */
+/** Drops `Set-Cookie` for cookies that were stripped. The origin's new session cookie would sign the client out. */
 export function withoutStrippedCookies(response: Fields, { stripped }: CookieTreatment): Fields {
   if (stripped.length === 0 || !response.has('set-cookie')) return response
   const names = new Set(stripped)

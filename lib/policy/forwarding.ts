@@ -1,4 +1,4 @@
-// What Larder believes about the way a request came, and the headers in which it tells the origin.
+// Works out a request's scheme, host and client address, and writes the headers that forward them to the origin.
 
 import { isIP, isIPv4 } from 'node:net'
 import { type AddressList, type Peer, plainAddress } from '../http/address.js'
@@ -18,11 +18,11 @@ export interface RouteHeaders {
   hasOtherForwarded: boolean
 }
 
-/** Written afresh for every request, so that the origin sees one account of the route. */
+/** Larder rewrites these for every request, so that the origin never sees conflicting values. */
 const REWRITTEN = new Set(['forwarded', 'x-forwarded-for', 'x-forwarded-host', 'x-forwarded-proto', 'x-real-ip'])
 /**
- * The origin layer adds `Expect` again, for a client that is still waiting. The other two would let a client choose what
- * is stored under a URL.
+ * These headers are not forwarded. The origin layer adds `Expect` again if the client is still waiting. The other two
+ * would let a client choose what is stored under a URL.
  */
 const DROPPED = new Set(['expect', 'x-original-url', 'x-rewrite-url'])
 const NONE: readonly string[] = []
@@ -41,7 +41,7 @@ export class Hop {
   readonly host: string
   /** A trusted proxy's other `X-Forwarded-*` lines, which are passed on. */
   readonly vouched = NONE
-  /** Whatever the origin learns of the route besides scheme, host and addresses. It belongs in the key. */
+  /** What else the origin is told of the route, besides scheme, host and addresses. It is part of the key. */
   route = ''
   readonly #headers: Fields
   readonly #peer: Peer
@@ -66,7 +66,7 @@ export class Hop {
     if (this.host !== hostHeader || keyed.length > 0) this.route = JSON.stringify([hostHeader, ...keyed])
   }
 
-  /** The believed addresses, from the farthest to the peer. A hit never needs them. */
+  /** The peer's address, preceded by those that it states if it is trusted. A hit never needs them. */
   get chain(): readonly string[] {
     const peer = this.#peer
     this.#chain ??= peer.isIn(this.#trusted) ? statedAddresses(this.#headers).concat(peer.address) : [peer.address]
@@ -129,7 +129,7 @@ function parameterOf(element: string, name: string): string | undefined {
   return value
 }
 
-/** An address without brackets or a port; "unknown" for anything that is none. */
+/** Removes the brackets and the port from an address. Anything that is not an IP address becomes "unknown". */
 function bareAddress(node: string): string {
   if (isIPv4(node)) return node
   const address = /^\[([^\]]*)\]/.exec(node)?.[1] ?? /^([\d.]+):\d+$/.exec(node)?.[1] ?? node
@@ -148,7 +148,7 @@ const isPassedOn = memoised(
   (name) => !isHopByHop(name) && !isForwardingHeader(dashed(name)) && !DROPPED.has(dashed(name)),
 )
 
-/** Some origins merge trailers into the headers, so a trailer may say nothing that a header could not. */
+/** Some origins merge trailers into the headers, so trailers are filtered at least as strictly as headers. */
 export function forwardedTrailers(received: Fields): Fields {
   const isAllowed = (name: string) => isPassedOn(name) && name !== 'host' && dashed(name) !== 'content-length'
   return withoutConnectionOptions(received).filter(isAllowed)

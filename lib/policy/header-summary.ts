@@ -1,4 +1,4 @@
-// What every request's plan needs to know of its headers. One pass over their names finds it all.
+// Collects what the Plan phase needs to know about a request's headers, in one pass over their names.
 
 import { AcceptedCodings } from '../http/coding.js'
 import { combine, type Fields } from '../http/fields.js'

@@ -1,3 +1,4 @@
+// Builds the cache key of a request.
 import { shortened } from '../util/shortened.js'
 
 export interface KeyParts {
@@ -5,7 +6,7 @@ export interface KeyParts {
   host: string
   /** A target, or what a rule's `key` function gave, as JSON. */
   resource: string
-  /** Origins that add CORS headers only when asked often add `Vary: Origin` only then, too. */
+  /** True if the request has `Origin`. It is keyed, since many servers send `Vary: Origin` only to such requests. */
   hasOrigin: boolean
   route: string
   scope: string
@@ -13,7 +14,7 @@ export interface KeyParts {
   headers: readonly (string | undefined)[]
 }
 
-/** Parts cannot run into each other: a host holds no "/" or quote, a resource no line break, and the rest is JSON. */
+/** Different parts never give the same key: a host has no "/" or quote, a resource no line break, the rest is JSON. */
 export function buildKey({ scheme, host, resource, hasOrigin, route, scope, cookie, headers }: KeyParts): string {
   const url = `${scheme}://${host}${resource}`
   const plain = !hasOrigin && route === '' && scope === '' && cookie === undefined && headers.length === 0

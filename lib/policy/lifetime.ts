@@ -1,3 +1,4 @@
+// Chooses a response's freshness lifetime: from the rule, from the origin, or by heuristic.
 import type { RuleResponse, StatusTtl } from '../config/config.js'
 import { parseDuration } from '../config/units.js'
 import { parseHttpDate } from '../http/date.js'
@@ -25,7 +26,7 @@ export function isStorableByDefault(status: number, origin: ResponseDirectives):
   return HEURISTIC_STATUSES.has(status) || origin.directives.has('public')
 }
 
-/** The lifetime for anonymous readers. Throws what a rule's `ttl` function throws. */
+/** The lifetime for requests without credentials. It throws if a rule's `ttl` function throws. */
 export function chooseLifetime(
   response: ResponseHead,
   lookup: Lookup,

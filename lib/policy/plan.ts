@@ -1,3 +1,4 @@
+// Decides whether a request may use the cache, and under which key.
 import type { RuleRequest } from '../config/config.js'
 import type { Fields } from '../http/fields.js'
 import { hasDotSegment } from '../http/target.js'
@@ -30,7 +31,7 @@ export interface Lookup {
   query: QueryTreatment
   cookies: CookieTreatment
   credentials: Credentials
-  /** It bears `Authorization` or the like, keyed or not, and a signature may cover its other headers. */
+  /** True if it has `Authorization` or a similar header, keyed or not. A signature may then cover its other headers. */
   hasAuthorization: boolean
   directives: RequestDirectives | undefined
 }
@@ -96,7 +97,7 @@ export function describeRequest({ method, target, headers }: Request): RuleReque
 export function forwardedValue(lookup: Pick<Lookup, 'request' | 'cookies'>, name: string): string | undefined {
   if (name === 'cookie') return lookup.cookies.forwarded
   const { forwarded } = lookup.request.headers
-  // A CGI-style origin reads X_Tenant as X-Tenant, so a request with such a twin must not share the other's entry.
+  // A CGI-style origin reads X_Tenant as X-Tenant, so the value has to include every spelling of the name.
   const isTwin = (other: string) => other !== name && dashed(other) === dashed(name)
   if (!forwarded.names.some(isTwin)) return forwarded.get(name)
   return `\n${JSON.stringify(forwarded.filter((other) => other === name || isTwin(other)).lines)}`
@@ -116,7 +117,7 @@ export function hasPersonalKey(lookup: Lookup): boolean {
   return lookup.cookies.role === 'keyed' || settings.keyHeaders.some(keyedCredential)
 }
 
-/** Whether the rule strips something that could have shaped the answer, had it been read first. */
+/** True if the rule strips a parameter, or a cookie other than for analytics, which could have shaped the response. */
 export function stripsSomethingTelling({ query, cookies }: Lookup): boolean {
   return query.stripped.length > 0 || !cookies.stripped.every(isAnalyticsCookie)
 }

@@ -1,3 +1,4 @@
+// Works out which entries a purge, or a successful unsafe request, has to remove.
 import type { RuleRequest } from '../config/config.js'
 import type { ResponseHead } from '../http/message.js'
 import { readStringList } from '../http/structured.js'
@@ -15,7 +16,7 @@ export function mergesUrls(rule: Rule): boolean {
   return rule.query !== undefined || rule.settings.key !== undefined
 }
 
-/** The selectors that reach whatever `rules` serve for the URLs of a purge. In doubt, they reach more. */
+/** The selectors that match every entry that `rules` could serve for a purge's URLs. In doubt, they match more. */
 export function selectorsFor(request: PurgeRequest, rules: readonly Rule[]): Selector[] {
   if ('all' in request) return [{ kind: 'all' }]
   if ('tags' in request) return request.tags.map((tag) => ({ kind: 'tag', tag }))
@@ -31,7 +32,7 @@ export function selectorsFor(request: PurgeRequest, rules: readonly Rule[]): Sel
   return widened({ kind: 'pattern', host, pattern }, rules)
 }
 
-/** A prefix may end inside an escape, or inside the escapes of one character. */
+/** Removes an incomplete escape, or the escapes of an incomplete character, from the end of a prefix. */
 function withoutCutEscape(target: string): string {
   return target
     .replace(/%[\da-f]?$/i, '')
@@ -49,7 +50,7 @@ export function urlSelectors({ host, target }: Address, rules: readonly Rule[]):
   ]
 }
 
-/** The one key of this URL if it follows from the URL alone; otherwise every entry of the rule. */
+/** The tags of this URL's custom key. If the key depends on more than the URL, the tag of all the rule's entries. */
 function tagsBehindKey(rule: Rule, target: string): string[] {
   const { key } = rule.settings
   if (key === undefined) return []
@@ -66,7 +67,7 @@ function tagsBehindKey(rule: Rule, target: string): string[] {
     const tags = ['GET', 'HEAD'].map((method) => keyTag(callKey(key, requestWith(method))))
     if (certain) return tags
   } catch {
-    // A key that needs a real request cannot be known here.
+    // The `key` function needs a real request, so all the rule's entries are purged.
   }
   return [keyedRuleTag(rule)]
 }
@@ -82,7 +83,7 @@ function widened(selector: Exclude<Selector, { kind: 'tag' | 'all' }>, rules: re
   const selectors: Selector[] = [selector]
   for (const rule of candidates) if (rule.settings.key) selectors.push({ kind: 'tag', host, tag: keyedRuleTag(rule) })
 
-  // Part of a query says nothing certain about a query that was filtered or sorted.
+  // A rule may filter or sort the query, so a partial query cannot be matched. Every query of the path is purged.
   const text = selector.kind === 'pattern' ? selector.pattern : selector.target
   if (!text.includes('?') || !candidates.some((rule) => rule.query)) return selectors
   const path = pathOf(text)

@@ -1,3 +1,4 @@
+// Defines and validates a purge as the user asks for it.
 import { domainToASCII } from 'node:url'
 import { LarderError } from '../config/error.js'
 import { toWireText } from '../http/percent.js'

@@ -1,3 +1,4 @@
+// Describes a purge as plain data, and matches it against entries.
 import { Pattern } from '../http/pattern.js'
 import { foldCase, percentDecode, toWireText } from '../http/percent.js'
 import { pathOf } from '../http/target.js'
@@ -18,7 +19,7 @@ export interface Purge {
   at: number
 }
 
-/** What a purge can know an entry by. */
+/** The fields of an entry that a purge can match. */
 export interface Purgeable {
   readonly host: string
   readonly target: string
@@ -27,12 +28,12 @@ export interface Purgeable {
 
 export type PurgeMatcher = (entry: Purgeable) => boolean
 
-/** A canonical target, decoded and folded. Indexes are sorted by it, so that a prefix or a pattern is one range. */
+/** A locator is a canonical target, decoded and folded. Indexes sort by it, so a prefix or a pattern is one range. */
 export function locatorOf(canonicalTarget: string): string {
   return foldCase(canonicalTarget.includes('%') ? percentDecode(toWireText(canonicalTarget)) : canonicalTarget)
 }
 
-/** What the locator of every entry that the selector matches starts with. */
+/** The prefix shared by the locators of all entries that the selector matches. */
 export function locatorPrefix(selector: Exclude<Selector, { kind: 'tag' }>): string {
   if (selector.kind === 'all') return ''
   return selector.kind === 'pattern' ? new Pattern(selector.pattern, 'path').prefix : locatorOf(selector.target)

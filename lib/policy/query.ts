@@ -1,3 +1,4 @@
+// Applies a rule's `query` setting, which strips and sorts query parameters.
 import { splitPair } from '../http/list.js'
 import { percentDecode } from '../http/percent.js'
 import { pathOf, queryOf, resolveOnSameHost, type UrlParts } from '../http/target.js'

@@ -239,7 +239,7 @@ export interface Outcome {
   /** Seconds of freshness left; negative once stale. */
   ttl?: number
   stored?: boolean
-  /** True if `stored` was said while the body was still arriving, and so may yet prove wrong. */
+  /** True if `stored` was reported while the body was still arriving, so that storing may yet fail. */
   provisional?: boolean
   /** True if the request shared another request's fetch. */
   collapsed?: boolean

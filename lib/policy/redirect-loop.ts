@@ -1,10 +1,11 @@
+// Detects a redirect that would loop forever if it were stored.
 import type { ResponseHead } from '../http/message.js'
 import { foldedPath, resolveOnSameHost } from '../http/target.js'
 import { callKey, describeRequest, type Lookup } from './plan.js'
 
 /**
- * Whether a client that follows this redirect would find it again in the cache. Behind a TLS terminator that is not
- * trusted, "go to https" would be stored for clients that are there already. Throws what a rule's `key` throws.
+ * True if a client that follows this redirect would get it again from the cache. Behind an untrusted TLS terminator, a
+ * redirect to https would be served to clients that already use https. It throws if a rule's `key` throws.
  */
 export function redirectsToItself({ status, headers }: ResponseHead, lookup: Lookup): boolean {
   const { request, rule, query, customKey } = lookup

@@ -1,3 +1,4 @@
+// Reads the caching directives of a request.
 import { parseCacheControl, parseSeconds } from '../http/cache-control.js'
 import type { Fields } from '../http/fields.js'
 import { tokenList } from '../http/list.js'

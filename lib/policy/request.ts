@@ -15,7 +15,7 @@ export interface WireRequest {
   body?: Body | undefined
 }
 
-/** How this node presents itself, and whom it believes. */
+/** How this node names itself, and which proxies it trusts. */
 export interface Gateway {
   trustedProxies: AddressList
   /** Its line in `Via`: unique, so that a loop can be told from a chain of Larders. */
@@ -49,7 +49,7 @@ export class RequestHeaders {
   }
 }
 
-/** A request whose scheme, host and target are beyond doubt. `target` is a path and query, as sent. */
+/** A request whose scheme, host and target have been checked. `target` is a path and query, as sent. */
 export interface Request extends UrlParts {
   method: string
   headers: RequestHeaders
@@ -69,7 +69,7 @@ export const badRequest = (message: string): Rejection => refusal(400, message)
 export const UNKNOWN_CODING = refusal(501, 'The only transfer coding supported is chunked.')
 const NOT_IN_A_TARGET = /[^\x21\x22\x24-\x7e\x80-\xff]/
 
-/** The one place that decides whose request this is, so that Larder and the origin cannot disagree. */
+/** Only this function decides a request's scheme and host, so that Larder and the origin cannot disagree on them. */
 export function readRequest(wire: WireRequest, gateway: Gateway): Request | Rejection {
   const { method, body } = wire
   let { headers: received, target } = wire

@@ -1,3 +1,4 @@
+// Reads what the origin's headers say about caching a response: its directives, lifetime and age.
 import {
   type Directives,
   parseAge,
@@ -19,7 +20,7 @@ export interface Timing {
 /** What the origin itself said about caching a response. */
 export interface ResponseDirectives {
   directives: Directives
-  /** Milliseconds; `undefined` if it stated none. */
+  /** The lifetime in milliseconds, or `undefined` if the origin stated none. */
   lifetime: number | undefined
   /** When the response's age was 0. */
   bornAt: number
@@ -36,7 +37,7 @@ export function readResponseDirectives(headers: Fields, timing: Timing): Respons
   const cdnControl = headers.get('cdn-cache-control')
   const targeted = cdnControl === undefined ? undefined : parseTargetedControl(cdnControl)
   const surrogate = parseSurrogateControl(headers.get('surrogate-control'), SURROGATE_NAME)
-  // A CDN-Cache-Control that is not valid grants nothing, but a refusal in it was still meant.
+  // An invalid `CDN-Cache-Control` gives no lifetime, but a refusal in it, such as `no-store`, still applies.
   const stated =
     targeted ?? withRefusalsOf(parseCacheControl(headers.get('cache-control')), parseCacheControl(cdnControl))
   const directives = withRefusalsOf(stated, surrogate)
@@ -46,7 +47,7 @@ export function readResponseDirectives(headers: Fields, timing: Timing): Respons
   return { directives, lifetime, bornAt, date }
 }
 
-/** RFC 9111 §4.2.1: a lifetime that cannot be read has passed. */
+/** RFC 9111 §4.2.1: if the value is malformed, the response counts as expired. */
 function lifetimeIn(directives: Directives): number | undefined {
   const seconds = directives.get('s-maxage') ?? directives.get('max-age')
   return seconds === undefined ? undefined : (parseSeconds(seconds) ?? 0)
@@ -57,7 +58,7 @@ function lifetimeFromExpires(headers: Fields, date: number): number | undefined 
   return Math.max(0, (parseHttpDate(headers.get('expires'), date) ?? date) - date)
 }
 
-/** RFC 9111 §4.2.3. `Date` counts whole seconds, so a difference of one proves no age at all. */
+/** RFC 9111 §4.2.3. `Date` counts whole seconds, so an apparent age of one second is ignored. */
 function initialAge(headers: Fields, date: number, { requestedAt, receivedAt }: Timing): number {
   const apparentSeconds = Math.floor((receivedAt - date) / 1000)
   const corrected = parseAge(headers.get('age')) + Math.max(0, receivedAt - requestedAt)

@@ -1,3 +1,4 @@
+// Decides whether a stored entry may be served to a request, fresh or stale (RFC 9111 §4.2).
 import type { Credentials, Lookup } from './plan.js'
 
 /** The instants at which an entry stops being fresh, and stops being fit to serve stale. */
@@ -12,20 +13,20 @@ export interface ReusePolicy {
   /** When its `Age` was 0. */
   readonly bornAt: number
   readonly anonymous: Deadlines
-  /** For requests with credentials: only what the origin itself stated, and nothing if it stated none. */
+  /** The deadlines for requests with credentials. Only a lifetime that the origin itself stated gives any. */
   readonly credentialed: Deadlines | undefined
   /** Whether `credentialed` covers `Authorization`, and not only cookies (RFC 9111 §3.5). */
   readonly allowsAuthorization: boolean
-  /** The credentials that it was fetched with. Their limits outlast a revalidation. */
+  /** The credentials that it was fetched with. Their limits still apply after a revalidation. */
   readonly filledWith: Credentials
-  /** Not even a client that asks for a stale answer may have one. */
+  /** True if the entry may not be served stale even to a client that asks for that. */
   readonly mustRevalidate: boolean
-  /** After this it is of no use to anyone. */
+  /** After this time no request can use the entry, and it is dropped. */
   readonly keepUntil: number
 }
 
 /**
- * How an entry stands for one request. The first three may be served: `tolerated` is stale, but within the request's
+ * An entry's freshness for one request. The first three may be served. `tolerated` is stale, but within the request's
  * `max-stale`. `declined` is fresh, but not fresh enough for the request. `forbidden` is not for its credentials.
  */
 export type Freshness = 'fresh' | 'revalidating' | 'tolerated' | 'stale' | 'declined' | 'forbidden'
@@ -60,7 +61,7 @@ export function isServable(freshness: Freshness): boolean {
   return freshness === 'fresh' || freshness === 'revalidating' || freshness === 'tolerated'
 }
 
-/** A client's wish for stale answers stretches nothing that credentials or the origin have limited. */
+/** A request's directives may extend staleness only if the origin allows it and no credentials are involved. */
 function mayExtend(reuse: ReusePolicy, credentials: Credentials): boolean {
   return !reuse.mustRevalidate && credentials === 'none' && reuse.filledWith === 'none'
 }
@@ -92,7 +93,7 @@ export function isInLastTenth(reuse: ReusePolicy, now: number): boolean {
   return reuse.anonymous.fresh - now <= (reuse.anonymous.fresh - reuse.bornAt) / 10
 }
 
-/** The terms after a soft purge at `at`: stale from then on, with stale windows as long as before. */
+/** The reuse policy after a soft purge at `at`. The entry is stale from then on, and its windows keep their length. */
 export function softened(reuse: ReusePolicy, at: number): ReusePolicy {
   const expire = (deadlines: Deadlines): Deadlines => {
     const cut = Math.max(0, deadlines.fresh - at)

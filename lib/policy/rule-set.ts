@@ -1,3 +1,4 @@
+// Finds the rule that applies to a request.
 import type { Config } from '../config/config.js'
 import { canonicalHost, foldedPath } from '../http/target.js'
 import { hostName, Rule } from './rule.js'
@@ -6,19 +7,19 @@ import { hostName, Rule } from './rule.js'
 interface Branch {
   label: string
   rules: number[]
-  /** By the code of their label's first character. */
+  /** They are indexed by the code of their label's first character. */
   children: (Branch | undefined)[]
 }
 
 const branch = (label: string): Branch => ({ label, rules: [], children: [] })
 
-/** A rule with more hosts and more paths than this is filed by path alone, or the trees would grow as their product. */
+/** A rule with more hosts and more paths than this is indexed by path alone, or it would take hosts × paths nodes. */
 const FEW = 8
 
-/** Finds the first rule that matches, looking only at those that can be for the host and whose prefix the path has. */
+/** Finds the first rule that matches. It tries only the rules whose host and path prefix can fit the request. */
 export class RuleSet {
   readonly rules: readonly Rule[]
-  /** For paths that match no rule. */
+  /** The rule for requests that match no other. */
   readonly fallback: Rule
   readonly #anyHost = branch('')
   readonly #byHost = new Map<string, Branch>()

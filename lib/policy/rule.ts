@@ -1,3 +1,4 @@
+// Compiles a rule's settings into matchers, a name and a fingerprint.
 import { createHash } from 'node:crypto'
 import type { OriginConfig, RuleConfig } from '../config/config.js'
 import { Pattern } from '../http/pattern.js'
@@ -42,11 +43,11 @@ const withUsualCredentials = onceEach((names: readonly string[]) =>
   names.length === 0 ? USUAL_CREDENTIAL_HEADERS : new Set([...CREDENTIAL_HEADERS, ...names.map(dashed)]),
 )
 
-/** A name is a label of metrics and a field of the log, so a long list is cut. */
+/** A rule's name appears in metric labels and in logs, so it lists only the first three patterns. */
 const firstFew = (patterns: readonly string[]) => patterns.slice(0, 3).join(',') + (patterns.length > 3 ? ',…' : '')
 
 export interface RuleOptions {
-  /** What figures and explanations call it. By default, its first hosts and paths. */
+  /** The rule's name in metrics and in `explain`. By default, it is made of the first hosts and paths. */
   name?: string
   /** The origin of rules that name none. */
   origin?: OriginConfig | undefined
@@ -64,7 +65,7 @@ export class Rule {
   readonly paths: readonly Pattern[] | undefined
   /** The only host names that it can match; `undefined` if a pattern has a star, or it is for every host. */
   readonly hostNames: readonly string[] | undefined
-  /** With dashes for underscores. */
+  /** The names of the headers that count as `Authorization`, with dashes in place of underscores. */
   readonly credentialHeaders: ReadonlySet<string>
   readonly cookies: { key: NameList; bypass: NameList } | undefined
   readonly query: { ignore: NameList; only: NameList | undefined; sort: boolean } | undefined
@@ -112,8 +113,8 @@ export class Rule {
 }
 
 /**
- * Of the shared origin, only what changes its answers counts: adding a server to the list must not empty the cache.
- * What is hashed is the JSON of `[settings, source]`, a setting at a time, so that inherited ones are written out once.
+ * Of the shared origin, only settings that change its responses are hashed: adding a server must not empty the cache.
+ * The JSON of `[settings, source]` is hashed a setting at a time, so that inherited settings are serialised only once.
  */
 function fingerprint(settings: RuleConfig, shared: OriginConfig | undefined): string {
   const { origin, ...rest } = settings
@@ -132,7 +133,7 @@ function fingerprint(settings: RuleConfig, shared: OriginConfig | undefined): st
 
 const isObject = (value: unknown): value is object => typeof value === 'object' && value !== null
 
-/** Keys are sorted, and settings left at "nothing" are skipped, so that a release with new settings keeps the value. */
+/** Sorts the settings and skips false or unset ones, so that a release with new settings keeps the fingerprint. */
 function statedInOrder(settings: object): [string, unknown][] {
   const stated = Object.entries(settings).filter(([, value]) => value !== false && value !== undefined)
   return stated.sort(([a], [b]) => (a < b ? -1 : 1))

@@ -1,3 +1,4 @@
+// Warns of rules that can never match, because earlier rules take all their requests.
 import type { RuleConfig } from '../config/config.js'
 import { Pattern } from '../http/pattern.js'
 
@@ -5,7 +6,7 @@ import { Pattern } from '../http/pattern.js'
 const ANY_TEXT = '\udbfe'
 const ANY_SEGMENT = '\udbff'
 
-/** A rule that would take more comparisons than this for one path and host is let pass, which keeps the work linear. */
+/** The search for one path and host gives up, with no warning, after this many comparisons. That keeps it linear. */
 const MOST_COMPARISONS = 1000
 
 /** One path of an earlier rule. */
@@ -78,7 +79,7 @@ class Claims {
   }
 }
 
-/** Only a star covers a star, which may stand for a slash or for nothing. */
+/** True if the pattern covers the sample. A `:name` cannot cover a star, which may match a slash or nothing. */
 function covers(pattern: Pattern, sample: string): boolean {
   if (!pattern.test(sample)) return false
   const segments = [...pattern.capture(sample).values()]

@@ -1,3 +1,4 @@
+// Decides whether a response may be stored (RFC 9111 §3), and builds its reuse policy.
 import { STATUS_CODES } from 'node:http'
 import { NEVER_STORED } from '../config/schema-rule.js'
 import { type Directives, parseSeconds } from '../http/cache-control.js'
@@ -17,7 +18,7 @@ const REFUSALS = ['no-store', 'private', 'set-cookie', 'no-cache'] as const
 
 export type Refusal = (typeof REFUSALS)[number]
 
-/** A response, with the refusals that it will bear by the time that it reaches its client. */
+/** A response. `refusedAhead` lists the refusals that earlier middleware adds before it reaches the client. */
 export interface ResponseToCheck extends ResponseHead {
   refusedAhead?: readonly Refusal[] | undefined
 }
@@ -34,7 +35,7 @@ export interface Storable {
   lifetime: Lifetime
   /** The origin's refusals that the rule's `ignore` overruled. */
   overruled: readonly string[]
-  /** Lower-case names of headers that only the client whose request this was may have. */
+  /** Lower-case names of the headers that go only to the client whose request fetched the response. */
   personalHeaders: ReadonlySet<string>
   /** Why it cannot be reused without revalidation, if so. */
   unreusable: Reason | undefined
@@ -49,8 +50,8 @@ const refuse = (reason: Reason): Refused => ({ storable: false, reason })
 export const isNeverStored = (status: number): boolean => NEVER_STORED.has(status)
 
 /**
- * Decides whether a response may be stored, for whom, and for how long. Throws what a rule's function throws.
- * `credentials` are those of every request that had a part in this response.
+ * Decides whether a response may be stored, for whom, and for how long. It throws if a rule's function throws.
+ * `credentials` are the strongest of any request that fetched or revalidated this response.
  */
 export function checkStorable(
   response: ResponseToCheck,
@@ -78,7 +79,7 @@ export function checkStorable(
   const noCache = refusal === 'no-cache'
   if (noCache) lifetime = { source: lifetime.source === 'none' ? 'none' : 'origin', bornAt: origin.bornAt, length: 0 }
 
-  // A stale window extends a lifetime, so it grants nothing where there is none.
+  // A stale window extends a lifetime, so a response without a lifetime gets no window.
   const forbidsStale =
     noCache || lifetime.source === 'none' || directives.has('must-revalidate') || directives.has('proxy-revalidate')
   const stated = statedWindows(directives, forbidsStale)
@@ -107,7 +108,7 @@ export function checkStorable(
     explicitUntil = credentialed.fresh
   }
 
-  // The time that the origin took is no reason to turn away those who waited for it.
+  // Freshness is checked as of the request, so that a slow origin does not make its response useless to followers.
   const unreusable = anonymous.fresh > timing.requestedAt ? undefined : whyNotFresh(response, origin, lifetime, noCache)
   const hasValidators = headers.has('etag') || headers.has('last-modified')
   if (unreusable === 'status' || (unreusable && !hasValidators && explicitUntil <= timing.requestedAt))
@@ -140,14 +141,17 @@ function refusalsOf({ headers, refusedAhead }: ResponseToCheck, directives: Dire
   return REFUSALS.filter((refusal) => stated[refusal] || refusedAhead?.includes(refusal))
 }
 
-/** An argument narrows `private` or `no-cache` only if it is a list of header names, and "true" is not meant as one. */
+/** True if `private` or `no-cache` covers the whole response, because it lists no header names. "true" is not one. */
 function isUnqualified(argument: string | undefined): boolean {
   if (argument === undefined) return false
   const names = tokenList(argument)
   return names.length === 0 || names.some((name) => !/^[a-z][\w.-]*$/.test(name) || name === 'true')
 }
 
-/** RFC 9111 §5.2.2.4 and §5.2.2.7. Leaving out what says how to read or cache the body would do harm instead. */
+/**
+ * The headers that `private` and `no-cache` name (RFC 9111 §5.2.2.4 and §5.2.2.7). Those that say how to decode or
+ * cache the body are always stored, because it would be misread without them.
+ */
 function namedAsPersonal(directives: Directives): Set<string> {
   const named = [...tokenList(directives.get('private')), ...tokenList(directives.get('no-cache'))]
   return new Set(named.filter((name) => !/^(?:vary|cache-control|content-encoding)$/.test(name)))

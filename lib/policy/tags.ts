@@ -1,3 +1,4 @@
+// Collects the tags by which a response can be purged, from the origin's headers and from its rule.
 import { createHash } from 'node:crypto'
 import type { Fields } from '../http/fields.js'
 import type { ResponseHead } from '../http/message.js'
@@ -26,9 +27,9 @@ const TAG_HEADERS = new Map([
 // A rule's `key` function hides which URLs an entry serves, so purges find such entries by these tags.
 // No header can hold their first character. A key may hold a credential, and tags are stored, hence the digest.
 const digest = (text: string) => createHash('sha256').update(text).digest('base64url')
-/** The same however the key's percent-escapes are spelled. */
+/** The tag of a custom key. It is the same however the key's percent-escapes are spelled. */
 export const keyTag = (customKey: string): string => `\0key ${digest(percentDecode(customKey))}`
-/** The same on a node where the rule's other settings differ. */
+/** The tag of all entries of a rule with a `key`. It depends only on hosts and paths, so other settings may differ. */
 export const keyedRuleTag = ({ settings: { host, path } }: Rule): string =>
   `\0rule ${digest(JSON.stringify([host, path]))}`
 export const isInternalTag = (tag: string): boolean => tag.startsWith('\0')

@@ -1,3 +1,4 @@
+// Matches requests to the variants of a key, by the headers that `Vary` names.
 import type { Fields } from '../http/fields.js'
 import { splitList } from '../http/list.js'
 import { shortened } from '../util/shortened.js'
@@ -7,17 +8,17 @@ import { forwardedValue, type Lookup } from './plan.js'
 export interface Variant {
   /** Sorted lower-case names from `Vary`. Never `Accept-Encoding`, which Larder negotiates itself. */
   readonly vary: readonly string[]
-  /** Those headers' values in the request that was answered. */
+  /** The values of those headers in the request that fetched the response. */
   readonly signature: string
-  /** A coding that the origin negotiated and Larder may not undo. Only clients that accept it can be served. */
+  /** A negotiated coding that Larder may not decode. Only clients that accept it can be served. */
   readonly requiredCoding: string | undefined
 }
 
 const NONE: readonly string[] = []
-/** Not lists: a space beside a comma may mean something there. */
+/** These headers are not lists, so their values are not normalised: a space beside a comma may matter. */
 const OPAQUE = new Set(['cookie', 'authorization', 'user-agent', 'referer', 'origin'])
 
-/** People also write "Accept Cookie" and "Accept; Cookie". Read as one name, that would keep nobody apart. */
+/** Origins also write "Accept Cookie" and "Accept; Cookie". Read as one name, that would separate no variants. */
 export function varyNames(response: Fields): readonly string[] {
   const words =
     response
