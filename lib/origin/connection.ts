@@ -1,3 +1,4 @@
+// One keep-alive connection to an origin server, on an undici `Client`.
 import type { Socket } from 'node:net'
 import { type buildConnector, Client, type Dispatcher } from 'undici'
 import type { ConnectError, Connector } from './connector.js'
@@ -6,16 +7,16 @@ import { type DirectUpload, sendDirectly, type UploadHandler } from './direct-up
 import { LARGEST_RESPONSE_HEAD } from './response-head.js'
 import { prepareForUndici } from './undici-socket.js'
 
-/** A busy connection is never idle long enough to close, and would keep to an address that its name has left. */
+/** A connection is replaced at this age, because a busy one never closes and so would never see a change in DNS. */
 const LONGEST_USE_OF_A_LOOKUP = 60_000
 
 export interface Borrower {
-  /** The one that `start` gave it. */
+  /** The connection that `start` was given. */
   readonly connection: Connection | undefined
   start(connection: Connection): void
   /** undici is about to parse these bytes. */
   onInput(bytes: Buffer): void
-  /** It will get no connection, or has lost the one that it had. */
+  /** Tells the borrower that it will get no connection, or has lost the one that it had. */
   turnAway(kind: 'failed' | 'cancelled', what: string): void
 }
 
@@ -25,7 +26,7 @@ type WriteCallback = (error?: NodeJS.ErrnoException | null) => void
 export class Connection {
   /** Whether the socket ended in a reset, which undici takes for the end of a body that has no length. */
   wasReset = false
-  /** The exchange that has it now. Only the pool sets this. */
+  /** The exchange that is using this connection. Only the pool sets this. */
   borrower: Borrower | undefined
   readonly #client: Client
   readonly #connector: Connector
@@ -38,7 +39,7 @@ export class Connection {
   constructor(connector: Connector, onClose: (connection: Connection) => void) {
     this.#connector = connector
     this.#onClose = onClose
-    // The connector alone decides the address and TLS. Told of https, undici would reconnect whenever `Host` changed.
+    // The connector alone decides the address and TLS. With an https URL, undici would reconnect when `Host` changed.
     this.#client = new Client('http://origin.invalid', {
       maxHeaderSize: LARGEST_RESPONSE_HEAD,
       headersTimeout: 0,
@@ -54,7 +55,7 @@ export class Connection {
     this.#client.dispatch(options, handler)
   }
 
-  /** For a request that undici cannot send. It gets a socket of its own, in place of any that is open. */
+  /** Sends a request that undici cannot send. It gets a socket of its own, in place of any that is open. */
   dispatchDirectly(request: DirectUpload, handler: UploadHandler): void {
     this.#socket?.destroy()
     const socket = this.#open((error) => {
@@ -110,8 +111,8 @@ export class Connection {
   }
 
   /**
-   * A server that refuses an upload answers and closes. The next write then fails, and Node.js would destroy the
-   * socket with that answer unread. So such a write is left pending, and the reading side ends the socket.
+   * A server that refuses an upload responds and closes. The next write then fails, and Node.js would destroy the
+   * socket with that response unread. So such a write is left pending, and the reading side ends the socket.
    */
   #readPastFailedWrites(socket: Socket): void {
     this.#readsPastFailedWrites = true

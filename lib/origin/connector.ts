@@ -1,3 +1,4 @@
+// Opens TCP, TLS and Unix sockets to one origin server.
 import { connect as connectPlain, isIP, type Socket } from 'node:net'
 import { checkServerIdentity, connect as connectSecure, createSecureContext, type SecureContext } from 'node:tls'
 import type { OriginConfig } from '../config/config.js'
@@ -9,9 +10,9 @@ const withoutBrackets = (hostname: string) => hostname.replace(/^\[|\]$/g, '')
 /** No connection could be made, so the origin has seen nothing of the request. */
 export class ConnectError extends OriginError {}
 
-/** Opens sockets to one server. Unlike undici's connector, it has an exact deadline and no request can name the peer. */
+/** Unlike undici's connector, this one has an exact deadline, and no request can change the address or TLS name. */
 export class Connector {
-  /** For messages. */
+  /** The server's name in messages. */
   readonly label: string
   /** Whether the address is looked up, and so may change. */
   readonly byName: boolean

@@ -1,3 +1,4 @@
+// Hides `100 Continue` responses from undici.
 import { LARGEST_RESPONSE_HEAD } from './response-head.js'
 
 const STATUS_AT = 'HTTP/1.1 '.length
@@ -23,7 +24,7 @@ export class ContinueFilter {
     if (!this.#beforeFinalHead) return chunk
     let bytes = this.#held && chunk ? Buffer.concat([this.#held, chunk]) : (chunk ?? this.#held)
     while (bytes !== undefined && bytes.length > STATUS_AT) {
-      // The parser allows empty lines ahead of a response, and they can put any digit there.
+      // Empty lines may come before a response and move another "1" to this offset, so the whole prefix is checked.
       const informational =
         bytes[STATUS_AT] === DIGIT_ONE && INFORMATIONAL.test(bytes.toString('latin1', 0, STATUS_AT + 1))
       if (!informational) return this.#stepAside(bytes)

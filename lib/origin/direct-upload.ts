@@ -1,3 +1,4 @@
+// Sends an upload through `node:http` when undici cannot send it.
 import { request as httpRequest, type IncomingMessage } from 'node:http'
 import type { Socket } from 'node:net'
 import type { Readable } from 'node:stream'
@@ -5,7 +6,7 @@ import { type Fields, pairsOf } from '../http/fields.js'
 import type { OriginRequest } from './origin.js'
 import { LARGEST_RESPONSE_HEAD } from './response-head.js'
 
-/** An upload that undici cannot send: it refuses `Expect`, holds a head back until its body starts, and has no trailers. */
+/** An upload that undici cannot send. It refuses `Expect` and trailers, and sends no head until the body starts. */
 export interface DirectUpload extends OriginRequest {
   body: Readable
   /** Whether its client is waiting for `100 Continue`. */
@@ -21,7 +22,7 @@ export const announcesTrailers = (headers: Fields): boolean => headers.has('trai
 export interface UploadHandler {
   onContinue(): void
   onHeaders(status: number, lines: string[], resume: () => void, reason: string): void
-  /** False holds the rest back, until `resume`. */
+  /** Return false to pause the body until `resume` is called. */
   onData(chunk: Buffer): boolean
   onComplete(trailers: string[]): void
   onError(error: Error): void
@@ -31,7 +32,8 @@ export interface UploadHandler {
 export function sendDirectly(socket: Socket, request: DirectUpload, handler: UploadHandler): void {
   const { method, target, headers, body } = request
   const length = headers.get('content-length')
-  // Node.js throws at `Trailer` beside a length, and recodes a file name that follows one. So the length goes last.
+  // Node.js throws if `Trailer` comes with a length. It also re-encodes a `Content-Disposition` that follows the
+  // length, so the length goes last.
   const { lines } = (length === undefined ? headers : headers.with('trailer', undefined))
     .with('Expect', request.expectsContinue ? '100-continue' : undefined)
     .with(length === undefined ? 'Transfer-Encoding' : 'Content-Length', length ?? 'chunked')
@@ -48,7 +50,7 @@ export function sendDirectly(socket: Socket, request: DirectUpload, handler: Upl
   outgoing.maxHeadersCount = 0
 
   let response: IncomingMessage | undefined
-  // An origin that refuses an upload may reset the connection behind a whole answer.
+  // An origin that refuses an upload may reset the connection after a complete response. That is not a failure.
   const fail = (error: Error) => response?.complete || handler.onError(error)
   outgoing.on('error', fail)
   outgoing.once('close', () => {

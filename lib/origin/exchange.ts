@@ -1,3 +1,4 @@
+// Sends one request to an origin server and reads its response, within the timeouts.
 import { Readable, Transform } from 'node:stream'
 import type { Dispatcher } from 'undici'
 import { contentLength, Fields } from '../http/fields.js'
@@ -13,7 +14,7 @@ import type { Pool } from './pool.js'
 import { faultInHead, latin1Lines, usualHeaders } from './response-head.js'
 
 export interface ExchangeOptions {
-  /** For the origin's name in messages. */
+  /** The origin's name in messages. */
   label: string
   timeouts: { firstByte: number; betweenBytes: number }
   pool: Pool
@@ -25,7 +26,7 @@ const NO_LINES: readonly string[] = []
 /** Its `then` queues a microtask, at a fraction of the cost of `queueMicrotask`. */
 const SETTLED = Promise.resolve()
 const ignore = () => {}
-/** These schemes sign in the connection, so that its next request would be that user's too (RFC 4559 §6). */
+/** These schemes authenticate the connection, so its next request would run as the same user (RFC 4559 §6). */
 const signsInConnection = (authorization: string) => /^(?:ntlm|negotiate|kerberos)\b/i.test(authorization)
 
 /**
@@ -50,7 +51,7 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
   /** The latest bytes that undici was given, until the head has been read. */
   #input: Buffer | undefined
   #head: ResponseHead | undefined
-  /** What arrived with the head: no more than the socket had buffered. */
+  /** The body chunks that arrived with the head. They are at most what the socket had buffered. */
   #early: Buffer[] = []
   #stream: Readable | undefined
   #resume: () => void = ignore
@@ -62,7 +63,7 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
   #ended = false
   #failure: OriginError | undefined
 
-  /** The request is as the server is to get it. */
+  /** `request` must already have the path and the `Host` for this server. */
   constructor(request: OriginRequest, waiter: Waiter, options: ExchangeOptions) {
     this.#request = request
     this.#waiter = waiter
@@ -91,7 +92,8 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
       connection.dispatchDirectly({ method, target, headers, body: this.#upload, expectsContinue, trailers }, this)
       return
     }
-    // undici would close the connection after each HEAD. After one with a body it must: an origin may have left that unread.
+    // undici would close the connection after each HEAD. That is needed only after a HEAD with a body, which the origin
+    // may have left unread.
     const reset = method === 'HEAD' && body === undefined ? false : undefined
     connection.dispatch({ method, path: target, headers: headers.lines as string[], body: sent, reset }, this)
   }
@@ -145,7 +147,7 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
       clearTimeout(this.#deadline)
       // undici fails a legal 204 or 304 that declares a length, after its headers.
       this.#ended = status === 204 || status === 304 || this.#request.method === 'HEAD'
-      // By then undici has parsed all that came with the headers, which is often the whole body.
+      // By the next microtask, undici has parsed all that came with the headers, which is often the whole body.
       void SETTLED.then(this.#handOver)
     }
     return true
@@ -192,7 +194,7 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
     const failure = new OriginError('failed', `The origin ${label} failed: ${error.message}`, { cause: error })
     if (this.connectionFailed) {
       health?.unanswered(failure)
-      // What ended this socket unnoticed may have ended the others, and there is only one retry.
+      // The idle connections may be dead for the same reason, and the request is retried only once.
       pool.closeIdle()
     }
     this.#end(failure)
@@ -220,7 +222,7 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
     const { timeouts, health } = this.#options
     const what = this.#connection ? 'did not answer' : 'had none of its "maxConnections" free'
     this.#fail('timeout', `${what} within ${timeouts.firstByte} ms`)
-    // An upload may have stalled at the client's end.
+    // A timeout during an upload may be the client's fault, so it does not count against the server.
     if (this.#failure && this.#sent && this.#upload === undefined) health?.unanswered(this.#failure)
   }
 
@@ -240,7 +242,7 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
   #startStream(): Readable {
     const stream = new Readable({
       highWaterMark: STREAM_BUFFER,
-      // undici's parser must not be entered while it is at work, even on another socket.
+      // Resuming waits for a microtask, because undici's parser is not re-entrant, even across sockets.
       read: () => {
         if (this.#paused) queueMicrotask(() => this.#readOn())
       },
@@ -255,7 +257,7 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
     if (this.#failure) return stream.destroy(this.#failure)
     const { betweenBytes } = this.#options.timeouts
     this.#bodyDeadline = setTimeout(() => {
-      // While the reader holds the body back, the silence is not the origin's.
+      // While the reader has paused the body, the origin is not to blame for the silence.
       if (!this.#paused) this.#fail('timeout', `sent nothing for ${betweenBytes} ms`)
     }, betweenBytes)
     return stream
@@ -268,11 +270,11 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
     this.#resume()
   }
 
-  /** undici destroys a body when its request fails. It gets a stand-in, so that the client can still be answered. */
+  /** undici destroys a body when its request fails. It gets a stand-in, so that the client can still get a response. */
   #standInFor(body: Readable): Readable {
     const standIn = new Transform({
       transform: (chunk, _encoding, done) => {
-        // An upload that moves is not late.
+        // Each chunk of the upload restarts the timeout.
         const running = this.#head === undefined ? this.#deadline : this.#bodyDeadline
         if (!this.#ended && this.#failure === undefined) running?.refresh()
         done(null, chunk)

@@ -1,3 +1,4 @@
+// Polls an origin server's health check path.
 import { discard } from '../http/message.js'
 import { Cancellation } from '../util/cancellation.js'
 import type { Connector } from './connector.js'
@@ -16,10 +17,10 @@ export interface HealthCheckOptions {
 
 const LONGEST_CHECK = 5000
 
-/** Asks a server now, and then an interval after each result, until the function that it returns is called. */
+/** Checks a server now, and again an interval after each result. It returns a function that stops the checks. */
 export function startHealthCheck({ request, interval, timeouts, connector, health }: HealthCheckOptions): () => void {
   const { label } = connector
-  // Each check has a new connection: it shows that the server takes one, and waits behind no request.
+  // Each check opens a new connection, to show that the server accepts one and to avoid waiting behind requests.
   const pool = new Pool(connector)
   pool.retire()
   const options = { label, pool, timeouts: { ...timeouts, firstByte: Math.min(timeouts.firstByte, LONGEST_CHECK) } }

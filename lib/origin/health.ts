@@ -1,3 +1,4 @@
+// Tracks whether an origin server is up, from the results of requests and of its health check.
 import { OriginError } from './origin.js'
 
 /** Each is called once when a server's state changes, not for every request. */
@@ -8,9 +9,9 @@ export interface HealthListeners {
 
 /** How long a server that failed is left alone, before one request tries it again. */
 const REST = 5000
-/** A request that cannot be retried is lost if its trial fails. It makes one only if no other has for this much longer. */
+/** A request that cannot be retried is lost if the server is still down, so it waits this much longer to try it. */
 const WAIT_FOR_RETRYABLE = 55_000
-/** One slow page, or one keep-alive socket that was closed, says nothing about a server. */
+/** A server is down after this many failures in a row. One slow page or closed keep-alive socket proves nothing. */
 const UNANSWERED_IN_A_ROW = 3
 
 /** Whether a server should be given requests, going by those it had and by its health check. */
@@ -18,7 +19,7 @@ export class Health {
   readonly #label: string
   readonly #listeners: HealthListeners
   #unanswered = 0
-  /** Set while requests fail. */
+  /** When the server may be tried again. It is set only while requests to it fail. */
   #restsUntil: number | undefined
   #failsCheck = false
 
@@ -31,7 +32,7 @@ export class Health {
     return this.#restsUntil === undefined && !this.#failsCheck
   }
 
-  /** Whether to give it the next request. One that has rested gets a single request, as a trial. */
+  /** True if the server may have the next request. A server that is down gets one trial request after each rest. */
   admits(retryable: boolean): boolean {
     if (this.#failsCheck) return false
     if (this.#restsUntil === undefined) return true
@@ -40,7 +41,7 @@ export class Health {
     return true
   }
 
-  /** With any status: a 500 is the page's trouble, not the server's. */
+  /** Records a response of any status. A 500 means that one page failed, and not that the server is down. */
   answered(): void {
     this.#unanswered = 0
     if (this.#restsUntil === undefined) return

@@ -1,3 +1,4 @@
+// Sends a WebSocket handshake through the http-proxy package, and works around that package's faults.
 import { Agent, type ClientRequest, type IncomingMessage } from 'node:http'
 import { createRequire } from 'node:module'
 import type { Socket } from 'node:net'
@@ -9,7 +10,7 @@ import { LARGEST_RESPONSE_HEAD } from './response-head.js'
 
 let library: typeof HttpProxy | undefined
 
-/** http-proxy keeps `util._extend` as it loads, and that warns from Node.js 22 on. It is lent the modern equivalent. */
+/** http-proxy captures `util._extend` as it loads, which warns from Node.js 22 on. It gets `Object.assign` instead. */
 function load(): typeof HttpProxy {
   const require = createRequire(import.meta.url)
   const util: { _extend?: unknown } = require('node:util')
@@ -32,21 +33,21 @@ export function sendHandshake(request: OriginRequest, client: Duplex, upstream: 
     // The socket is open already, with TLS if need be, so this is never looked up.
     target: { host: 'origin.invalid', port: 80, protocol: 'http:' },
     agent: Object.assign(new Agent(), { createConnection: () => upstream }),
-    // Despite its name, this is what the options of the request start from.
+    // Despite its name, `ssl` holds the base options of the outgoing request.
     ssl: { setHost: false, maxHeaderSize: LARGEST_RESPONSE_HEAD },
-    // Keeps the path from `url.parse`, which warns.
+    // This stops http-proxy from passing the path to `url.parse`, which prints a warning.
     toProxy: true,
   })
   let handshake: ClientRequest | undefined
   proxy.on('proxyReqWs', (outgoing) => {
     handshake = outgoing
-    // It would collapse the slashes of the path, and merge repeated headers.
+    // http-proxy would collapse the slashes of the path, and merge repeated headers.
     outgoing.path = request.target
     const { lines } = request.headers
     for (let at = 0; at < lines.length; at += 2) outgoing.appendHeader(lines[at] as string, lines[at + 1] as string)
   })
 
-  // It takes the client for a TCP socket, and writes the header bytes of the 101 in the default encoding.
+  // http-proxy assumes that the client is a TCP socket, and writes the headers of the 101 in its default encoding.
   for (const method of ['setTimeout', 'setNoDelay', 'setKeepAlive']) {
     if (!(method in client)) Object.assign(client, { [method]: () => client })
   }

@@ -1,3 +1,4 @@
+// Balances requests over the servers of an origin, and retries once if a connection fails.
 import type { OriginConfig } from '../config/config.js'
 import { isSafeMethod } from '../http/message.js'
 import type { Origin, OriginRequest, OriginResponse, Waiter } from './origin.js'
@@ -45,7 +46,7 @@ export class NetworkOrigin implements Origin {
     return this.servers[turn % this.servers.length] as OriginServer
   }
 
-  /** The next server that is up. With none up it is simply the next: a try is better than a sure failure. */
+  /** The next server that is up. If all are down, the next one is tried anyway, because it might work. */
   #next(retryable: boolean): OriginServer {
     const count = this.servers.length
     let step = 1
@@ -54,7 +55,7 @@ export class NetworkOrigin implements Origin {
     return this.#at(this.#turn)
   }
 
-  /** Where to retry. It takes nobody's turn. */
+  /** The server on which to retry. Choosing it does not advance the round robin. */
   #insteadOf(failed: OriginServer): OriginServer {
     const at = this.servers.indexOf(failed)
     const failedLast = this.servers.map((_server, step) => this.#at(at + 1 + step))

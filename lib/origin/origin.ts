@@ -1,15 +1,16 @@
+// The interface through which the engine fetches responses, from the network or from an app.
 import type { Fields } from '../http/fields.js'
 import type { Body, ResponseHead } from '../http/message.js'
 import type { Refusal } from '../policy/storable.js'
 import type { Cancellation } from '../util/cancellation.js'
 
-/** Whoever waits for a response. */
+/** The client or fill that waits for a response. */
 export interface Waiter {
-  /** Cancelled when they leave. */
+  /** It is cancelled when the waiter leaves. */
   readonly gone: Cancellation
   /** Takes a 1xx response. */
   inform?(head: ResponseHead): void
-  /** Only for one who holds a body back for `100 Continue`: sends that. */
+  /** Sends `100 Continue`. It is set only if the client is waiting for that before it sends its body. */
   proceed?(): void
 }
 
@@ -28,9 +29,9 @@ export interface OriginResponse extends ResponseHead {
   body: Body
   /** Call it once the body has ended. */
   trailers?: (() => readonly string[]) | undefined
-  /** What code between the cache and the client adds to this response. It counts as if the headers said it. */
+  /** The refusals that earlier middleware adds to this response. They count as if its headers held them. */
   refusedAhead?: readonly Refusal[] | undefined
-  /** That code has yet to have its say, so any header may turn out to be personal. */
+  /** True if the `writeHead` hooks of earlier middleware have not run yet, so any header may prove to be personal. */
   unvetted?: boolean | undefined
 }
 
@@ -38,14 +39,17 @@ export interface OriginResponse extends ResponseHead {
 export interface Origin {
   /** False if it can be asked only once for each client request, as `next()` can. */
   readonly repeatable: boolean
-  /** True if code ahead of the cache has seen the request whole, so that stripping something hides nothing. */
+  /** True if earlier middleware has seen the whole request, including any cookie or parameter that a rule strips. */
   readonly hasReadRequest: boolean
   /**
    * Resolves at the final response's headers, or rejects with an `OriginError`, within its own deadlines.
    * It gives up if the waiter leaves before then.
    */
   fetch(request: OriginRequest, waiter: Waiter): Promise<OriginResponse>
-  /** Only for one that cannot always be asked while its client is being answered. It may never call `ask`. */
+  /**
+   * Calls `ask` once the origin can take another request, which may be never. It is set only for an origin that may be
+   * busy while its client is being served.
+   */
   whenFree?(ask: () => void): void
 }
 

@@ -1,3 +1,4 @@
+// Opens the origins that a config names, and keeps them across reloads.
 import { X509Certificate } from 'node:crypto'
 import { readFileSync } from 'node:fs'
 import type { Config, OriginConfig, RuleConfig } from '../config/config.js'
@@ -11,7 +12,7 @@ export class Origins {
   readonly #listeners: HealthListeners
   #bySettings = new Map<string, NetworkOrigin>()
   readonly #byConfig = new WeakMap<OriginConfig, NetworkOrigin>()
-  /** Held weakly: a retired server lives for as long as a request or a tunnel can still use it. */
+  /** These are weak references, so a retired server lives only as long as a request or a tunnel can still use it. */
   #retired: WeakRef<OriginServer>[] = []
   #shared: OriginConfig | undefined
 
@@ -19,7 +20,7 @@ export class Origins {
     this.#listeners = listeners
   }
 
-  /** Opens the config's origins, and lets those that it no longer names finish their requests. Throws before changing anything. */
+  /** Opens the config's origins. Those that it no longer names finish their requests. If it throws, nothing changes. */
   configure(config: Config): void {
     const authorities = new Map<string, string>()
     const next = new Map<string, NetworkOrigin>()
@@ -29,7 +30,7 @@ export class Origins {
       const settings = JSON.stringify(origin)
       if (origin.ca !== undefined && !authorities.has(origin.ca)) authorities.set(origin.ca, readAuthorities(origin.ca))
       const ca = origin.ca && authorities.get(origin.ca)
-      // Connections made under other authorities are not kept.
+      // The CA file's text is in the key, so that connections are not reused after that file changes.
       const key = settings + (ca ?? '')
       const opened = next.get(key) ?? this.#bySettings.get(key) ?? new NetworkOrigin(origin, { ...this.#listeners, ca })
       next.set(key, opened)
@@ -49,7 +50,7 @@ export class Origins {
     this.#shared = config.origin
   }
 
-  /** `undefined` only where the library is used with no origin. */
+  /** The origin of a rule. It is `undefined` only if the library is used without an origin. */
   for(rule: RuleConfig): NetworkOrigin | undefined {
     const config = rule.origin ?? this.#shared
     return config && this.#byConfig.get(config)
@@ -70,7 +71,7 @@ function readAuthorities(path: string): string {
     throw new LarderError('config', `The origin's "ca" file cannot be read: ${(cause as Error).message}`, { cause })
   }
   try {
-    // TLS would take any text, and then trust nobody.
+    // TLS would accept any text as a CA file, and then trust no certificate.
     new X509Certificate(text)
   } catch (cause) {
     throw new LarderError('config', `The origin's "ca" file, ${path}, holds no PEM certificate.`, { cause })

@@ -1,3 +1,4 @@
+// The pool of connections to one origin server, with a queue for requests that must wait.
 import { type Borrower, Connection } from './connection.js'
 import type { Connector } from './connector.js'
 
@@ -10,9 +11,9 @@ const LONGEST_QUEUE = 10_000
 export class Pool {
   readonly #connector: Connector
   readonly #limit: number
-  /** The last one used is used next, so that those not needed time out. */
+  /** The most recently used connection is reused first, so that spare ones time out. */
   #idle: Connection[] = []
-  /** Idle or in use. It changes only as connections open and close, and not for each request. */
+  /** All connections, idle or in use. The set changes only as they open and close, and not for each request. */
   readonly #connections = new Set<Connection>()
   #inUse = 0
   readonly #waiting = new Set<Borrower>()
@@ -30,7 +31,7 @@ export class Pool {
     else borrower.turnAway('failed', `has ${LONGEST_QUEUE} requests waiting for one of its "maxConnections"`)
   }
 
-  /** The borrower is finished, or waits no longer. Further calls do nothing. */
+  /** Takes back a borrower's connection, or removes the borrower from the queue. Further calls do nothing. */
   release(borrower: Borrower, reusable: boolean): void {
     const { connection } = borrower
     if (connection === undefined || connection.borrower !== borrower) {
@@ -45,7 +46,7 @@ export class Pool {
     if (this.#waiting.size > 0) queueMicrotask(this.#serveWaiting)
   }
 
-  /** Keeps no connection open from now on, but still serves whoever asks. */
+  /** From now on the pool closes each connection after use, but it still serves requests. */
   retire(): void {
     if (this.#state === 'open') this.#state = 'retired'
     this.closeIdle()

@@ -7,13 +7,13 @@ import { readLatin1 } from '../util/latin1.js'
 
 export const LARGEST_RESPONSE_HEAD = 64 * 1024
 
-/** It leaves room under the limit for a status line of any usual length. */
+/** The limit of `usualHeaders`. It leaves room for a status line within `LARGEST_RESPONSE_HEAD`. */
 const LARGEST_USUAL_HEAD = LARGEST_RESPONSE_HEAD / 2
 const NOT_HTTP = 'sent a status or a header that is not valid HTTP'
 
 /**
- * The headers of a head that undici has read from one piece of input, if the strict parser finds the same lines there.
- * undici gives each name and value as a view of that input, and making a string of each would cost several times more.
+ * The fast path for a head that came in one piece. It parses the input again, and gives `undefined` unless it finds as
+ * many lines as undici did. Making a string of each of undici's views would cost several times more.
  */
 export function usualHeaders(raw: readonly (string | Buffer)[], input: Buffer | undefined): Fields | undefined {
   const first = raw[0]
@@ -38,7 +38,7 @@ export function faultInHead(status: number, reason: string, lines: readonly stri
   return size > LARGEST_RESPONSE_HEAD ? 'sent a response head of more than 64KB' : undefined
 }
 
-/** Header lines as text. undici leaves the spaces after a value on it, though they are no part of it (RFC 9110 §5.5). */
+/** Header lines as text. Spaces after a value are trimmed (RFC 9110 §5.5), because undici leaves them on. */
 export function latin1Lines(raw: readonly (string | Buffer)[]): string[] {
   const lines: string[] = []
   for (const bytes of raw) {

@@ -1,3 +1,4 @@
+// One server of an origin, with its connection pool and its health.
 import type { Duplex } from 'node:stream'
 import type { OriginConfig } from '../config/config.js'
 import { Fields } from '../http/fields.js'
@@ -57,7 +58,7 @@ export class OriginServer {
     return new Exchange(this.addressed(request), waiter, this.#exchangeOptions)
   }
 
-  /** Sees to it that `destroy` closes a tunnel's socket. */
+  /** Registers a tunnel's socket, so that `destroy` closes it. */
   own(socket: Duplex): void {
     if (this.#destroyed) socket.destroy()
     if (socket.destroyed) return
@@ -74,7 +75,7 @@ export class OriginServer {
     this.#stopChecking ??= startHealthCheck({ request, interval: healthCheck.interval, timeouts, connector, health })
   }
 
-  /** Lets go of all that is idle. Requests and tunnels go on, and a late one is still served. */
+  /** Stops the health check and closes idle connections. Requests and tunnels go on, and late ones are still served. */
   retire(): void {
     this.#stopChecking?.()
     this.#pool.retire()

@@ -1,3 +1,4 @@
+// Connects a client's WebSocket to an origin server.
 import { type IncomingMessage, STATUS_CODES } from 'node:http'
 import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
@@ -15,16 +16,16 @@ export interface TunnelRequest {
   /** What the client sent after its handshake. */
   head: Buffer
   target: string
-  /** As forwarded. */
+  /** The headers as they are forwarded. */
   headers: Fields
-  /** Name, value, name, value: for the answer, whatever it is. */
+  /** Headers to add to the response, whatever its status: name, value, name, value. */
   addedHeaders: string[]
 }
 
 export interface TunnelResult {
-  /** What the client was told; 499 if it left before that. */
+  /** The status that the client was sent, or 499 if it left before that. */
   status: number
-  /** Why it was a 502 or a 504 of Larder's own. */
+  /** The cause, if Larder itself sent a 502 or 504. */
   error?: OriginError
 }
 
@@ -136,14 +137,14 @@ function addHeaders({ headers }: IncomingMessage, lines: readonly string[]): voi
   }
 }
 
-/** Neither socket outlives the other for longer than it takes to write what it was given. */
+/** When either socket closes, the other writes what it still holds and then closes too. */
 function tie(client: Duplex, upstream: Socket, server: OriginServer): void {
   client.once('close', () => closeWhenFlushed(upstream, server))
   client.once('end', () => destroyAfterSilence(upstream, server))
   upstream.once('close', () => closeWhenFlushed(client, server))
 }
 
-/** An answer other than 101. Its body arrives decoded from any chunks, so the close marks its end. */
+/** Relays a response other than 101. Its body is no longer chunked, so closing the connection marks its end. */
 function relayRefusal(
   response: IncomingMessage,
   { socket: client, addedHeaders }: TunnelRequest,
@@ -166,7 +167,7 @@ function writeFinalHead(client: Duplex, status: number, lines: readonly string[]
     formatHead(`HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ''}`, [...lines, 'Connection', 'close']),
     'latin1',
   )
-  // Closing with bytes unread would reset the connection, and could take the answer with it.
+  // Closing with unread bytes would reset the connection, and the client might then lose the response.
   client.resume()
 }
 

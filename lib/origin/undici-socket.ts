@@ -5,7 +5,7 @@ import type { ContinueFilter } from './continue-filter.js'
 
 type Write = (chunk: string | Buffer, ...rest: unknown[]) => boolean
 
-/** Call it once the socket has connected, and before undici gets it. All that undici reads goes through `filter` and then `onInput`. */
+/** Call this after the socket connects and before undici gets it. Its input goes through `filter`, then `onInput`. */
 export function prepareForUndici(socket: Socket, filter: ContinueFilter, onInput: (bytes: Buffer) => void): void {
   const read = socket.read.bind(socket)
   /** The bytes that have just come, while undici is being asked to read them. */
@@ -18,7 +18,7 @@ export function prepareForUndici(socket: Socket, filter: ContinueFilter, onInput
     socket.emit('readable')
     const wasRead = offered === null
     offered = null
-    // undici reads nothing while its reader holds the body back. The stream then keeps the bytes, and stops when it is full.
+    // undici reads nothing while the body is paused. The stream then buffers the bytes, and stops when it is full.
     return wasRead || socket.push(chunk)
   })
 

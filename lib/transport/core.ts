@@ -1,3 +1,4 @@
+// Joins an engine to its network origins.
 import type { Config } from '../config/config.js'
 import { LarderError } from '../config/error.js'
 import { Engine, type EngineOptions } from '../engine/engine.js'
@@ -20,7 +21,7 @@ export class Core {
     try {
       this.engine = new Engine(config, options)
     } catch (error) {
-      // Their health checks have started.
+      // The origins have started their health checks, which must be stopped.
       void this.#origins.destroy()
       throw error
     }

@@ -1,3 +1,4 @@
+// Writes a reply to a `node:http` response.
 import { type ServerResponse, STATUS_CODES } from 'node:http'
 import type { Socket } from 'node:net'
 import { finished, type Readable } from 'node:stream'
@@ -52,7 +53,7 @@ export class ResponseWriter extends Writer {
     else this.#stream(reply, body)
   }
 
-  /** Two headers can make `writeHead` throw. Most replies have neither, and pay only for a look at the names. */
+  /** `Trailer` and `Content-Disposition` can make `writeHead` throw. Most replies have neither, and skip this work. */
   #sendableHeaders({ status, headers }: Reply): string[] {
     if (!hasName(headers, 'trailer') && !hasName(headers, 'content-disposition')) return headers
     const fields = new Fields(headers)
@@ -61,7 +62,7 @@ export class ResponseWriter extends Writer {
     const chunked =
       length === undefined && httpVersion === '1.1' && method !== 'HEAD' && status !== 204 && status !== 304
     if (chunked) return headers
-    // Once it has seen a length, Node.js recodes the bytes of a file name. So the length goes last.
+    // Node.js re-encodes a `Content-Disposition` that follows the length, so the length goes last.
     return fields.with('trailer', undefined).with('Content-Length', length).lines.slice()
   }
 
@@ -103,11 +104,11 @@ function watchQueued(response: ServerResponse, gone: Cancellation): void {
   response.once('socket', () => queue.delete(gone))
 }
 
-/** Lets out what was written, so that the client sees a transfer that broke off. */
+/** Flushes what was written and closes the connection, so that the client sees an incomplete transfer. */
 export function breakOff(response: ServerResponse): void {
   const { socket, req } = response
   if (!socket || socket.destroyed) response.destroy()
-  // HTTP/1.0 may end a whole body by closing, so only a reset can tell its client. TLS and Unix sockets have none.
+  // In HTTP/1.0 a close can mean a complete body, so only a reset shows a failure. TLS and Unix sockets cannot reset.
   else if (req.httpVersion === '1.0' && socket.remoteAddress && !('encrypted' in socket)) socket.resetAndDestroy()
   else socket.destroySoon()
 }

@@ -1,3 +1,4 @@
+// Writes a reply to a `node:http2` response.
 import type { Http2ServerResponse, OutgoingHttpHeaders, ServerHttp2Stream } from 'node:http2'
 import { finished, Readable } from 'node:stream'
 import type { Reply } from '../engine/reply.js'
@@ -8,7 +9,7 @@ import { pinUntilClosed } from '../store/memory/pins.js'
 import type { Cancellation } from '../util/cancellation.js'
 import { Writer } from './writer.js'
 
-/** All that is written counts against a session's memory until it is sent, and a full session refuses new streams. */
+/** Unsent writes count against a session's memory, and a full session refuses new streams. So writes are small. */
 const LARGEST_WRITE = 64 * 1024
 
 /** The client at the other end of an HTTP/2 stream. */
@@ -74,7 +75,7 @@ export function sendInformational(stream: ServerHttp2Stream, { status, headers }
   stream.additionalHeaders({ ...http2Headers(headers.lines, status), ':status': status })
 }
 
-/** Node.js ends its side of a HEAD at once, and so never calls that stream aborted. */
+/** Cancels `gone` when the client leaves. Node.js ends a HEAD stream at once, and so never emits `aborted` for it. */
 export function watchStream(stream: ServerHttp2Stream, gone: Cancellation): void {
   if (stream.aborted || stream.destroyed) gone.cancel()
   stream.once('aborted', () => gone.cancel())

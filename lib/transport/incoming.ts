@@ -1,4 +1,4 @@
-// Reads a request of `node:http` or `node:http2` in the engine's terms.
+// Converts a request of `node:http` or `node:http2` into the engine's `WireRequest`.
 
 import type { IncomingMessage } from 'node:http'
 import type { Http2ServerRequest, ServerHttp2Stream } from 'node:http2'
@@ -59,7 +59,7 @@ export function http1Headers(rawHeaders: readonly string[]): Fields {
   return new Fields(lines)
 }
 
-/** The body that `source` gives. Node.js ends the body of a stream that was reset as if it were whole. This one fails. */
+/** The body that `source` gives. It fails if the stream is reset, where Node.js would end it as if it were whole. */
 export function http2Body(
   stream: ServerHttp2Stream,
   length: string | undefined,

@@ -13,7 +13,7 @@ import type { Recipient } from './writer.js'
 export interface ProxyOptions {
   /** Answers `PURGE`. Without it, that method goes to the origin like any other. */
   admin?: Pick<Admin, 'answerPurgeMethod'>
-  /** Is told of each reply to `PURGE`. The engine does not make those, and so has no event for them. */
+  /** It is called for each reply to `PURGE`. The engine does not make those, and so has no event for them. */
   onPurgeReply?(reply: Reply, request: Request): void
 }
 
@@ -65,7 +65,7 @@ export function createProxy(engine: Engine, originFor: (rule: Rule) => Origin, o
   }
 }
 
-/** The very bytes that were sent, if a body parser kept them. What it parsed or inflated is no longer the same body. */
+/** The original bytes of the body, if a body parser kept them. A parsed or inflated body cannot be forwarded. */
 function keptBody(incoming: Incoming & { rawBody?: unknown; body?: unknown }): Buffer | undefined {
   const { rawBody, body, headers } = incoming
   const kept = [rawBody, body].find((each) => Buffer.isBuffer(each))

@@ -4,7 +4,7 @@ import { badRequest, type Rejection, refusal } from '../policy/request.js'
 import { type Incoming, isHttp2 } from './incoming.js'
 
 export const LARGEST_REQUEST_HEAD = 64 * 1024
-/** Past its `maxHeadersCount`, a server of `node:http` drops header lines without a word. */
+/** A `node:http` server silently drops header lines past its `maxHeadersCount`. */
 const DEFAULT_MAX_HEADERS_COUNT = 1000
 
 export const HEAD_TOO_LARGE = refusal(431, 'The limit for a request line and its headers is 64KB.')
@@ -14,7 +14,7 @@ export const NO_HOST = badRequest('The request has no Host header.')
 /** RFC 9112 §6.1. */
 export const CHUNKS_IN_HTTP10 = badRequest('HTTP/1.0 has no Transfer-Encoding.')
 
-/** What the parsers of Node.js let through, although it leaves a request's length or host in doubt. */
+/** Rejects requests that the parsers of Node.js accept, but that are too large or have a doubtful length or host. */
 export function checkRequestHead(incoming: Incoming): Rejection | undefined {
   if (headSize(incoming) > LARGEST_REQUEST_HEAD) return HEAD_TOO_LARGE
   if (isHttp2(incoming)) return undefined

@@ -10,7 +10,7 @@ export interface Recipient extends Waiter {
   send(reply: Reply): void
 }
 
-/** The client at the other end of a response that Larder has to itself. */
+/** Writes a response that no other middleware touches. */
 export abstract class Writer implements Recipient {
   readonly gone = new Cancellation()
 

@@ -17,7 +17,7 @@ export class Cancellation {
     this.#others = undefined
   }
 
-  /** Runs the listener at once if it is too late already. */
+  /** Adds a listener. If the work is already cancelled, the listener runs at once. */
   onCancel(listener: () => void): void {
     if (this.cancelled) {
       listener()

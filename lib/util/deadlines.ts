@@ -1,4 +1,6 @@
-/** In milliseconds. */
+// A set of timers for the timeouts of app handlers.
+
+/** These timeouts are in milliseconds. */
 export interface Timeouts {
   firstByte: number
   betweenBytes: number

@@ -19,7 +19,7 @@ interface Handle {
 
 const handleOf = (socket: Socket) => (socket as { _handle?: Handle | null })._handle
 
-/** How many bytes the kernel has taken, or `undefined` if none are waiting. Only libuv's counts move within a write. */
+/** How many bytes the kernel has taken, or `undefined` if none are waiting. Only libuv counts a partial write. */
 export function sendProgress(socket: Socket): number | undefined {
   const { bytesWritten = socket.bytesWritten, writeQueueSize = socket.writableLength } = handleOf(socket) ?? {}
   return writeQueueSize > 0 ? bytesWritten - writeQueueSize : undefined
@@ -28,7 +28,7 @@ export function sendProgress(socket: Socket): number | undefined {
 /** Destroys a socket that is no longer being read, if its peer has reset it. No event tells of that. */
 export function destroyIfReset(socket: Socket): void {
   const handle = handleOf(socket)
-  // An empty write fails after a reset, but TLS hides that failure. So the kernel is asked for the peer, which is gone.
+  // An empty write fails after a reset, but TLS hides that failure. Asking for the peer's address fails either way.
   if (handle?.getpeername === undefined) socket.write('')
   else if (handle.getpeername({}) !== 0) socket.destroy()
 }
@@ -38,10 +38,10 @@ const socketKeys = Object.getOwnPropertySymbols(new Socket())
 const READ_BUFFER = socketKeys.find(({ description }) => description === 'kBuffer')
 const READ_CALLBACK = socketKeys.find(({ description }) => description === 'kBufferCb')
 
-/** All sockets read into one buffer and write from another. Each is done with it before the next has its turn. */
+/** All sockets read into one buffer and write from another. Each socket finishes with it before the next uses it. */
 const input = Buffer.allocUnsafeSlow(64 * 1024)
 const output = Buffer.allocUnsafeSlow(64 * 1024)
-/** A larger body is written from where it lies. */
+/** A larger body is written from its own buffer, without a copy. */
 const LARGEST_COPIED_BODY = 16 * 1024
 
 /**
@@ -148,7 +148,7 @@ export class MessageWriter {
     if (unflushed.push(this) === 1) setImmediate(flushAll)
   }
 
-  /** `bytes` will be written over, so a stream that may hold on to them gets a copy. */
+  /** `bytes` will be overwritten, so a stream that may keep them gets a copy. */
   #write(bytes: Buffer, length: number): void {
     const socket = this.#socket
     const isClear = socket.writableLength === 0 && socket.writableCorked === 0

@@ -1,3 +1,5 @@
+// Caches the result of a function for each settings object.
+
 /**
  * Makes `work` run once for each setting. Rules hold the very objects that they inherit from `defaults` or a template,
  * so a long list there then costs the same for 10,000 rules as for one.

@@ -1,4 +1,4 @@
-// Copies of buffers and strings, for keeping.
+// Copies buffers and strings that are to be kept for long, so that they hold no other memory.
 
 /** A buffer that keeps no larger one alive. */
 export function ownCopy(bytes: Buffer): Buffer {
@@ -8,7 +8,7 @@ export function ownCopy(bytes: Buffer): Buffer {
   return copy
 }
 
-/** A string that keeps no larger one alive, as V8's slices and concatenations do. Slicing makes V8 copy the whole. */
+/** A copy that keeps no larger string alive, as a slice or a concatenation would. V8 flattens a string to slice it. */
 export function ownText(text: string): string {
   return text.length < 13 ? text : ` ${text}`.slice(1)
 }

@@ -1,3 +1,4 @@
+// A map with a memory limit, for facts that may be forgotten.
 import { ownText } from './own-copy.js'
 import { shortened } from './shortened.js'
 
@@ -39,7 +40,7 @@ export class RecentMap<Value> {
     }
     if (this.#weight >= this.#generationWeight) this.#turnOver()
     this.#weight += ITEM_OVERHEAD + short.length + valueBytes
-    // The key may be made of slices of a whole request head.
+    // The key is copied, because it may be a slice that keeps a whole request head alive.
     this.#current.set(ownText(short), value)
   }
 

@@ -1,3 +1,5 @@
+// Limits how many asynchronous jobs run at once.
+
 /** Lets a few jobs run at a time, in the order they came. */
 export class Semaphore {
   #free: number

@@ -1,9 +1,10 @@
+// Runs long work in short slices, so that it does not block requests.
 import { setImmediate as nextTurn } from 'node:timers/promises'
 
 const SLICE_MS = 4
 const STEPS_BETWEEN_CLOCK_READS = 64
 
-/** Takes steps until `step` returns false, letting requests through every few milliseconds. The first slice runs at once. */
+/** Calls `step` until it returns false, and yields every few milliseconds. The first slice runs at once. */
 export async function inSlices(step: () => boolean): Promise<void> {
   let sliceEnd = performance.now() + SLICE_MS
   for (let steps = 1; step(); steps++) {

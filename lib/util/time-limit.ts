@@ -1,3 +1,5 @@
+// Puts a time limit on a promise.
+
 /** A deadline is counted in this many parts, and a stall of this process uses up only one, however long it is. */
 const PARTS = 5
 
@@ -11,7 +13,7 @@ export function within<Result>(milliseconds: number, work: Promise<Result>): Pro
     const timer = setInterval(() => {
       if (--partsLeft > 0) return
       clearInterval(timer)
-      // The answer may be waiting in a socket, which is read before immediates run.
+      // The result may already be waiting in a socket, and sockets are read before immediates run.
       setImmediate(() => reject(new NoAnswer(`no answer within ${milliseconds} ms`)))
     }, milliseconds / PARTS)
     work.then(resolve, reject).finally(() => clearInterval(timer))

@@ -1,7 +1,9 @@
+// A map for short-lived values that does not keep them alive after they are deleted.
+
 /**
- * A long-lived map of what is under way. Each table that a `Map` outgrows keeps its items, and the next table, alive
- * until V8 collects the whole heap: every request that passed through would be copied to the old generation.
- * Here that befalls only the key and an emptied box, so a key must be small, or long-lived anyway.
+ * In V8, a table that a `Map` has outgrown keeps its items, and the next table, alive until a full collection. In a
+ * long-lived map of work under way, every request would therefore be copied to the old generation. Here each value is
+ * in a box that `delete` empties. Only the box and the key survive, so a key must be small, or long-lived anyway.
  */
 export class TransientMap<Key, Value> {
   readonly #boxes = new Map<Key, { value: Value | undefined }>()
