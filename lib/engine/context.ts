@@ -50,11 +50,11 @@ export function withLookup({ request, rule, cache, origin, client, services }: R
 }
 
 export interface FillOptions {
-  /** The entry that the cache holds for the leader's request. No purge so far has reached it. */
+  /** The entry that the cache holds for the leader's request. No purge so far has matched it. */
   readonly previous: Entry | undefined
   /** True if the origin gets the client's own conditions, range and `Accept-Encoding`. */
   readonly verbatim: boolean
-  /** The expected `Vary` names, if other requests may wait for this fill. Without them, it ends when its client leaves. */
+  /** The expected `Vary` names, if other requests may wait for this fill. If unset, the fill ends with its client. */
   readonly collapseVary: readonly string[] | undefined
 }
 

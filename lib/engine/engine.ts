@@ -1,3 +1,4 @@
+// The engine's entry point. It owns the rules, the caches and the services, and sends requests into `flow.ts`.
 import { randomBytes } from 'node:crypto'
 import type { Config } from '../config/config.js'
 import { AddressList } from '../http/address.js'
@@ -24,19 +25,21 @@ import { WeakenedEtags } from './services/weakened-etags.js'
 export interface EngineOptions {
   /** The clock of every lifetime, in epoch milliseconds. */
   now?: (() => number) | undefined
-  /** How many workers divide the memory budgets, and the way to the others. */
+  /** How many workers divide the memory budgets. `siblings` reaches the other workers. */
   workers?: number | undefined
   siblings?: Siblings | undefined
 }
 
-/** What a way in knows about a request, besides the request. */
+/** What the listener or middleware tells the engine, besides the request itself. */
 export interface Route {
   client: Waiter
-  /** Where the answer to a request under this rule comes from. */
+  /** The origin for requests under this rule. */
   originFor(rule: Rule): Origin
-  /** In place of the config's rules. */
+  /** A rule to use in place of the config's rules. */
   rule?: Rule | undefined
-  /** Answers the further requests that a page needs, where they must enter an app from the top and not the cache. */
+  /**
+   * Serves the further requests that an ESI page needs, if they must go through the whole app and not just the cache.
+   */
   include?: ((request: Request, nesting: Nesting) => Reply | Promise<Reply>) | undefined
   /** Set, at any time before the reply, when another rule has taken the request over and counts it. */
   superseded?: boolean | undefined

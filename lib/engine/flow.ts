@@ -1,4 +1,4 @@
-// The whole path of a request, phase by phase. Each phase has a folder beside this file.
+// The whole path of a request, phase by phase. Each phase has a folder or a file beside this one.
 //
 //     Receive -> Plan -> Lookup -> Collapse -> Deliver      the client's side: `serveRequest`
 //                                      \-> Fetch -> Store   the fill's side: `runFill`
@@ -74,7 +74,7 @@ async function serveMiss(context: CacheContext): Promise<Reply> {
 
     // There is nothing to wait for, so this request goes to the origin.
     if (!mayFill(context)) return pass(context, 'read-before-cache')
-    // An origin that can be asked only once cannot get a GET behind the HEAD, so it gets the GET alone.
+    // If the origin can be asked only once, no GET could follow the HEAD. So the HEAD starts a fill, which is a GET.
     if (request.method === 'HEAD' && (origin.repeatable || miss.verbatim)) {
       return serveHeadMiss(context, miss, (previous) => startBackgroundFill(context, previous, vary, runFill))
     }

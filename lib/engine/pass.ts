@@ -1,3 +1,4 @@
+// Sends a request to the origin without using the cache, like `pass` in Varnish.
 import type { Fields } from '../http/fields.js'
 import { isSafeMethod } from '../http/message.js'
 import { canonicalHost, canonicalTarget } from '../http/target.js'

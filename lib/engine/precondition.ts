@@ -29,7 +29,7 @@ export function suitsPrecondition(
   { status, headers }: Pick<Reply, 'status' | 'headers'>,
   now: number,
 ): boolean {
-  // RFC 9110 §13.2.1: conditions do not apply to a redirect or an error. 304 and 416 stand for a 200.
+  // RFC 9110 §13.2.1: conditions do not apply to a redirect or an error. A 304 or 416 here was made from a 200.
   const applies = status < 300 || status === 304 || status === 416
   return !applies || meetsPrecondition(request.headers.received, new Fields(headers), now)
 }

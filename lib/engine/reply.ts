@@ -1,3 +1,4 @@
+// Defines the reply that the engine gives for a request, and builds Larder's own error replies.
 import { STATUS_CODES } from 'node:http'
 import type { EsiPart } from '../http/esi.js'
 import { type Body, EMPTY_BODY } from '../http/message.js'
@@ -21,13 +22,13 @@ export interface Reply {
 
 export const VIA = '1.1 larder'
 
-/** Adds what every response carries. After any upstream cache's lines, as RFC 9211 §2 orders them. */
+/** Adds `Via` and `Cache-Status`. They go after the lines of any upstream cache, as RFC 9211 §2 requires. */
 export function stamp(reply: Reply): Reply {
   reply.headers.push('Via', VIA, 'Cache-Status', formatCacheStatus(reply.outcome))
   return reply
 }
 
-/** An answer of Larder's own, in plain text. */
+/** A plain-text response that Larder makes itself. */
 export function ownReply(status: number, message: string, outcome: Outcome): Reply {
   if (status === 204) return { status, headers: [], body: EMPTY_BODY, outcome }
   const body = Buffer.from(`${status} ${STATUS_CODES[status]}\n${message}\n`)
@@ -36,7 +37,7 @@ export function ownReply(status: number, message: string, outcome: Outcome): Rep
   return { status, headers, body, outcome }
 }
 
-/** The answer to `only-if-cached` on a miss (RFC 9111 §5.2.1.7). */
+/** The response to `only-if-cached` on a miss (RFC 9111 §5.2.1.7). */
 export function nothingStored(forward: Forward): Reply {
   const message = 'The request asked only for a stored response, and there is none.'
   return ownReply(504, message, { forward, detail: 'only-if-cached' })
@@ -52,7 +53,7 @@ export function originFailure(error: OriginError, outcome: Outcome): Reply {
       })
 }
 
-/** For logs and figures, which must not blame the origin. The status is the one that nginx logs. */
+/** The reply that logs and metrics record when the client has left, so as not to blame the origin. 499 is nginx's. */
 export function clientGone(outcome: Outcome): Reply {
   return { status: 499, headers: [], body: EMPTY_BODY, outcome: { ...outcome, detail: 'client-gone' } }
 }

@@ -1,3 +1,4 @@
+// Compresses and decompresses bodies with zlib.
 import { pipeline, type Readable } from 'node:stream'
 import { promisify } from 'node:util'
 import zlib from 'node:zlib'
@@ -42,7 +43,7 @@ export async function decode(
   limit: number,
 ): Promise<Buffer | 'too-large' | 'undecodable'> {
   if (coding === 'identity') return bytes
-  // Not `unzip`, which would pass a deflate body labelled gzip, to be stored as a gzip form that nothing can read.
+  // `unzip` would accept a deflate body labelled gzip, which would then be stored as gzip that nothing can read.
   const run = { gzip: gunzipAsync, br: unbrotliAsync, deflate: isRawDeflate(bytes) ? inflateRawAsync : inflateAsync }[
     coding
   ]

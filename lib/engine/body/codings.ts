@@ -1,3 +1,4 @@
+// Chooses the coding in which a stored body is sent, and gives its bytes, length and ETag.
 import { type AcceptedCodings, DIGESTS, type StoredCoding } from '../../http/coding.js'
 import { weaken } from '../../http/etag.js'
 import type { Fields } from '../../http/fields.js'

@@ -1,3 +1,4 @@
+// Lets several clients read one response body while it arrives from the origin.
 import { createHash, type Hash } from 'node:crypto'
 import { finished, type Readable } from 'node:stream'
 
@@ -10,7 +11,7 @@ export interface FillBudget {
   release(bytes: number): void
 }
 
-/** One client's way through a shared body. It holds memory until it is destroyed or has read to the end. */
+/** One client's reader of a shared body. It holds memory until it is destroyed or has read to the end. */
 export interface BodyReader extends AsyncIterable<Buffer> {
   destroy(): void
 }
@@ -30,23 +31,23 @@ export class LeftBehind extends Error {
 
 interface Link {
   chunk: Buffer
-  /** How many bytes, and how many chunks, the body has up to and with this one. */
+  /** `end` counts the body's bytes, and `count` its chunks, up to and including this chunk. */
   end: number
   count: number
   /** How many readers were given this chunk last. */
   readers: number
   next?: Link | undefined
-  /** For those readers, if the body went on without them. */
+  /** The error for those readers, if the body has gone on without them. */
   leftBehind?: LeftBehind
 }
 
-/** Where a reader is; nowhere once it has gone. */
+/** A reader's position. `at` is `undefined` once the reader has left. */
 interface Cursor {
   at: Link | undefined
 }
 
 const CHUNK_OVERHEAD = 128
-/** Readers this close together stay together even when the budget is spent: any stream buffers as much. */
+/** A reader may lag this far even when the budget is spent, because any stream would buffer as much. */
 const FREE_LAG = 256 * 1024
 
 /**
@@ -69,14 +70,14 @@ export class SharedBody {
   #keeping = true
   /** Where a body of known length is gathered, so that its chunks need not outlive their arrival. */
   #room: Buffer | undefined
-  /** Of the bytes that were dropped, if there are readers who could fall behind each other. */
+  /** The hash of the bytes dropped so far. It is kept only if there are several readers, so that one could lag. */
   #dropped: Hash | undefined
   #end: { error: Error | undefined } | undefined
   #sleepers: (() => void)[] = []
   #onGrowth: ((size: number) => void) | undefined
   #onDeserted: (() => void) | undefined
 
-  /** Its declared length, or 0, has been `reserved` in the budget already. It starts to read on the next turn. */
+  /** `reserved` is the declared length, or 0, and is already taken from the budget. Reading starts on the next turn. */
   constructor(source: Readable, budget: FillBudget, reserved: number) {
     this.#source = source
     this.#budget = budget
@@ -85,7 +86,7 @@ export class SharedBody {
     this.whole = new Promise((resolve) => {
       this.#settle = resolve
     })
-    // Those who waited for the headers get to open it before it can outgrow its limits and start dropping.
+    // The delay lets waiting clients open the body before it can outgrow its limits and start to drop chunks.
     setImmediate(() => {
       source.on('data', (chunk: Buffer) => this.#append(chunk))
       finished(source, (error) => this.#finish(error ?? undefined))
@@ -101,7 +102,7 @@ export class SharedBody {
     this.#onGrowth = listener
   }
 
-  /** The listener runs when the last reader has left a body that is still arriving, to be stored. */
+  /** The listener runs when the last reader leaves a body that is still arriving and can still be stored. */
   onDeserted(listener: () => void): void {
     this.#onDeserted = listener
   }
@@ -164,7 +165,7 @@ export class SharedBody {
     for (const wake of this.#sleepers.splice(0)) wake()
   }
 
-  /** The chunk's copy in the room, while there is one and it fits. */
+  /** Copies the chunk into `#room` and returns the copy. If it does not fit, the chunk itself is returned. */
   #place(chunk: Buffer): Buffer {
     const start = this.#newest.end
     if (start + chunk.length > (this.#room?.length ?? 0)) this.#room = undefined
@@ -235,7 +236,7 @@ export class SharedBody {
     }
   }
 
-  /** Once the body is no longer kept whole: drops what every reader has had, and returns its budget. */
+  /** Once the body is no longer kept whole, this drops the chunks that all readers have had and frees their budget. */
   #dropRead(): void {
     if (this.#keeping) return
     if (this.#readers === 0) this.#source.destroy()

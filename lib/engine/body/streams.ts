@@ -1,3 +1,4 @@
+// Helpers that make streams of bodies.
 import { Readable } from 'node:stream'
 import type { Body } from '../../http/message.js'
 

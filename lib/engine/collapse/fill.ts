@@ -40,7 +40,7 @@ export class Fill implements FillContext {
     this.previous = previous
     this.verbatim = verbatim
     this.collapseVary = collapseVary
-    // Earlier middleware may have loaded the page's data as soon as the request came, so later purges count.
+    // Earlier middleware may have loaded the page's data when the request came, so every purge since then counts.
     this.position = leader.origin.hasReadRequest ? leader.position : leader.cache.log.position
     this.#owner = owner
   }

@@ -10,7 +10,7 @@ import { Fill, type FillOwner, type RunFill } from './fill.js'
 /** Each unattended fill holds a connection to the origin, and nothing else limits their number. */
 const MOST_UNATTENDED = 1000
 
-/** Requests that differ in the headers that the key is expected to vary by do not wait for each other. */
+/** Names a fill. Requests that differ in an expected `Vary` header get different names, and so do not collapse. */
 const nameOf = ({ matcher }: CacheContext, vary: readonly string[]) =>
   `${matcher.fingerprint} ${matcher.key}\n${matcher.signature(vary)}`
 
@@ -71,7 +71,7 @@ export function startFill(context: CacheContext, options: FillOptions, run: RunF
   return fill
 }
 
-/** Starts a fill that no client waits for, unless one is under way. If too many are, it is left to a later request. */
+/** Starts a fill that no client waits for. It does nothing if one is under way for the key, or too many are running. */
 export function startBackgroundFill(
   context: CacheContext,
   previous: Entry | undefined,

@@ -63,7 +63,7 @@ function whyUnserved(
   // A request that came after a purge must not get what was fetched before it.
   if (joinedAt > fill.position && cache.log.touches(head, fill.position)) return { released: false, spent: true }
   if (!matcher.matches(head)) return { released: false, spent: false, vary: head.vary }
-  // Freshness counts as of the fetch: a request of its own would take as long, and its response would be as old.
+  // Freshness counts as of the fetch, because the follower's own request would be just as old when it finished.
   if (isServable(freshnessOf(head.reuse, lookup, head.fetchedAt))) return undefined
   return { released: true, spent: false }
 }

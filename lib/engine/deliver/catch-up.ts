@@ -1,3 +1,4 @@
+// Fetches a body again for a client that has fallen too far behind the others who share it.
 import { createHash } from 'node:crypto'
 import type { Readable } from 'node:stream'
 import { discard, type ResponseHead } from '../../http/message.js'
@@ -8,12 +9,12 @@ import type { CacheContext } from '../context.js'
 import { askOrigin } from '../fetch/ask-origin.js'
 import { plainRequest, verbatimRequest } from '../fetch/origin-request.js'
 
-/** What a client has been told of the bytes that it is reading. */
+/** These headers must be the same in the second response, because the client already has them. */
 const DESCRIPTION = ['etag', 'content-encoding', 'content-length']
 
 /**
- * A stream of a shared body that goes on alone if it is left behind: it asks the origin again, and skips what it has
- * had. If the answer differs this time, the transfer breaks, since two bodies must never be spliced.
+ * Streams a shared body. If the reader is left behind, this asks the origin again and skips the bytes already sent. If
+ * the second response differs, the transfer fails, because two different bodies must never be spliced.
  */
 export function withCatchUp(reader: BodyReader, context: CacheContext, shared: ResponseHead): Readable {
   return derive(reader, async function* () {

@@ -1,3 +1,4 @@
+// Builds a client's reply from an entry, a pending entry or a response that is not stored.
 import type { Readable } from 'node:stream'
 import type { StoredCoding } from '../../http/coding.js'
 import { BODY_METADATA, isNotModified } from '../../http/conditional.js'
@@ -24,11 +25,13 @@ import { asksForRange, partialReply, rangesFor } from './ranges.js'
 export interface Delivery {
   outcome: Outcome
   now: number
-  /** For the client whose request fetched it: that one gets the origin's `Age` and personal headers. */
+  /**
+   * It is set for the client whose request fetched the response, which gets the origin's `Age` and personal headers.
+   */
   firstHand?: PendingEntry | undefined
 }
 
-/** Answers from a complete entry. A page with fragments comes whole and plain, whatever was asked, to be assembled. */
+/** Replies from a complete entry. An ESI shell is always given whole and uncompressed, so that it can be assembled. */
 export function deliverEntry(context: CacheContext, entry: Entry, delivery: Delivery): Reply {
   if (!context.rule.settings.esi) return deliverAsAsked(context, entry, delivery)
   const { fragments, length } = entry.body
@@ -49,7 +52,7 @@ export function deliverEntry(context: CacheContext, entry: Entry, delivery: Deli
   }
 }
 
-/** Whole, in part, or with 304. */
+/** Replies with the whole body, with ranges of it, or with 304. */
 function deliverAsAsked(context: CacheContext, entry: Entry, delivery: Delivery): Reply {
   const { request } = context
   const { received } = request.headers
@@ -62,7 +65,7 @@ function deliverAsAsked(context: CacheContext, entry: Entry, delivery: Delivery)
   if (isUnchangedFor(request, entry, now)) return notModified(headers, outcome)
 
   if (status === 200 && asksForRange(request)) {
-    // Ranges count in the bytes that a strong ETag names, if this client takes those; otherwise in plain ones.
+    // Ranges apply to the coding that `If-Range` names by its ETag, if the client accepts it, or else to plain bytes.
     const ranged = form === body.taggedForm && received.get('if-range') === body.etag ? form : 'identity'
     const whole = new Fields(headersOf(ranged))
     const length = lengthOf(body, ranged)
@@ -70,7 +73,7 @@ function deliverAsAsked(context: CacheContext, entry: Entry, delivery: Delivery)
     if (ranges) {
       const sent = ranges.reduce((sum, { start, end }) => sum + end - start, 0)
       const reply = partialReply(ranges, whole, length, () => bytesOf(body, ranged))
-      // Several ranges are a stream, in which no writer can see the stored bytes.
+      // The writer cannot see the stored buffer behind a stream, so it is pinned here.
       if (!Buffer.isBuffer(reply.body)) pinUntilClosed(reply.body, body[ranged] ?? (body.gzip as Buffer))
       return { ...reply, outcome, saved: saved(sent) }
     }
@@ -115,7 +118,7 @@ export function deliverPending(
   return { status: head.status, headers, body, outcome, saved: delivery.firstHand ? 0 : contentLength(origin) }
 }
 
-/** Passes on a response that is for this client alone. Unless asked `verbatim`, the origin has not seen its conditions. */
+/** Passes on a response that is for this client alone. Unless `verbatim`, the client's conditions are checked here. */
 export function deliverUnstored(
   context: CacheContext,
   response: OriginResponse,

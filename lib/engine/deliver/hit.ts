@@ -54,7 +54,7 @@ function nextTick({ bornAt, anonymous }: ReusePolicy, age: number, ttl: number):
   return Math.min(bornAt + (age + 1) * 1000, anonymous.fresh - (ttl - 1) * 1000)
 }
 
-/** There is none for a reply that depends on more of the request than its method, coding and validators. */
+/** Finds or makes a prepared head. There is none if the reply depends on more than method, coding and validators. */
 function preparedHeadFor({ request, rule, lookup, cache }: CacheContext, slot: Slot, now: number) {
   const { entry } = slot
   const { summary } = request.headers

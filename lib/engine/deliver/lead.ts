@@ -1,4 +1,4 @@
-// Serves a leader: the client whose request a fill was made with. It may have whatever the origin answers.
+// Serves a leader: the client whose request started a fill. It may have the response even if that is unshareable.
 import { discard } from '../../http/message.js'
 import type { CacheContext } from '../context.js'
 import type { Miss } from '../lookup/miss.js'

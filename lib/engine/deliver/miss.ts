@@ -1,3 +1,4 @@
+// Builds the reply to a miss, from a fill's result or from a stale entry.
 import { discard } from '../../http/message.js'
 import { OriginError, type OriginResponse } from '../../origin/origin.js'
 import type { Outcome, Reason } from '../../policy/reasons.js'
@@ -16,7 +17,7 @@ import { deliverEntry, deliverUnstored } from './deliver.js'
 /** A client's part in a fill. Only the leader's request was sent. */
 export type Role = 'leader' | 'follower'
 
-/** The stale entry in place of a failure, if its terms allow that and no purge has reached it meanwhile. */
+/** Serves a stale entry in place of an origin failure, if its reuse policy allows that and it has not been purged. */
 export function serveStaleOnError(context: CacheContext, miss: Miss, forwardStatus?: number): Reply | undefined {
   const { lookup, services } = context
   const now = services.now()
@@ -54,7 +55,7 @@ function whyAskedForLess({ lookup, services }: CacheContext): Reason | undefined
   return services.predictor.reasonFor(lookup, services.now()) ?? (lookup.hasAuthorization ? 'authorization' : undefined)
 }
 
-/** The whole body is of no use to the cache, so the origin is asked for just the range. */
+/** Asks the origin for just the client's range, because the whole body cannot be stored. */
 export async function askForRange(context: CacheContext, miss: Miss, reason: Reason): Promise<Reply> {
   const response = await askOrigin(context, verbatimRequest(context.lookup, 'GET'), context.client)
   return response instanceof OriginError

@@ -34,7 +34,7 @@ class TimedLines {
   }
 }
 
-/** Entries of the same age and lifetime share their lines. Each age has one place here. */
+/** Entries of the same age and lifetime share their lines. This cache of them is indexed by age. */
 const recentLines: (TimedLines | undefined)[] = Array.from({ length: 1024 })
 
 function timedLinesFor({ browserLifetime, reuse }: Entry, age: number, ttl: number, detail: Outcome['detail']) {
@@ -64,7 +64,7 @@ export class PreparedHead extends MessageTemplate implements Prepared {
   readonly isSmall: boolean
   readonly coding: StoredCoding
   readonly lines: readonly string[]
-  /** The HTTP/2 server keeps its form of the latest headers here. */
+  /** The HTTP/2 server caches its object of the latest headers here. */
   http2: { timed: TimedLines; headers: object } | undefined = undefined
 
   constructor({ kind, coding, status, headers, body, saved }: HeadParts) {
@@ -81,7 +81,7 @@ export class PreparedHead extends MessageTemplate implements Prepared {
     return 1000 + this.text.length * 3 + (this.isSmall ? this.body.length : 0)
   }
 
-  /** Many heads are used only once, and for those a template would be wasted. */
+  /** True if the template should be used. Many heads are sent only once, and for those it would be wasted. */
   get isWorthFilling(): boolean {
     return this.#replies > 1 && this.isSmall
   }

@@ -1,3 +1,4 @@
+// Builds the 206 and 416 replies to range requests.
 import { randomBytes } from 'node:crypto'
 import { Readable } from 'node:stream'
 import { rangeStillApplies } from '../../http/conditional.js'
@@ -8,7 +9,7 @@ import type { Request } from '../../policy/request.js'
 import { asStream, derive } from '../body/streams.js'
 import type { Reply } from '../reply.js'
 
-/** These describe the whole message body, which a part of it is not. */
+/** These headers describe the whole body, and would be wrong for a part of it. */
 const WHOLE_BODY_ONLY: ReadonlySet<string> = new Set([
   'content-length',
   'content-md5',

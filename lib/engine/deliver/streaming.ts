@@ -1,3 +1,4 @@
+// Serves a client from a fill whose body is still arriving.
 import { holdsComputedEtag } from '../../http/etag.js'
 import { contentLength, Fields } from '../../http/fields.js'
 import type { Reason } from '../../policy/reasons.js'
@@ -15,7 +16,7 @@ import { asksForRange } from './ranges.js'
 /** How long a range or a condition waits for a whole body. After that the client gets all of it, as it arrives. */
 const LONGEST_WAIT_MS = 5000
 
-/** Answers from a body that is arriving: with the entry if that comes soon, or is needed; otherwise as a stream. */
+/** Replies from the complete entry if that comes soon or the request needs it. Otherwise it streams the body. */
 export async function deliverAsItArrives(
   context: CacheContext,
   miss: Miss,
@@ -47,11 +48,11 @@ export async function deliverAsItArrives(
   const { trailers } = response
   reply.trailers =
     role === 'leader' ? trailers : trailers && (() => new Fields(trailers()).without(pending.personalNames).lines)
-  // Ranges count in plain bytes, as they will on a hit.
+  // Ranges are offsets into the uncompressed body, as they will be on a hit.
   return ranged && pending.coding === 'identity' ? cutToRange(context, reply) : reply
 }
 
-/** One range of a plain body of known length can be cut from the stream. A computed tag needs every byte. */
+/** A computed ETag needs the whole body. So do ranges, except for one range of a plain body of known length. */
 function needsWholeBody({ headers }: Request, { origin, coding }: PendingEntry, ranged: boolean): boolean {
   const { received } = headers
   const namesComputedEtag = (header: string) => !origin.has('etag') && holdsComputedEtag(received.get(header))

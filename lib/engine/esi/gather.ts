@@ -1,3 +1,4 @@
+// Reads and decodes the body of a shell or a fragment.
 import { contentCoding, isKnownCoding } from '../../http/coding.js'
 import type { Fields } from '../../http/fields.js'
 import type { Body } from '../../http/message.js'
@@ -6,11 +7,13 @@ import { decodeStream } from '../body/codec.js'
 
 export interface Gathered {
   chunks: Buffer[]
-  /** If not, the last chunk was the one turned down, and a stream has the rest still to give. */
+  /** False if `admit` refused the last chunk. The rest of a stream is then still unread. */
   whole: boolean
 }
 
-/** Reads a body for as long as `admit` accepts each chunk's size. `undefined` if it breaks off, or its client leaves. */
+/**
+ * Reads a body while `admit` accepts each chunk's size. It gives `undefined` if the body fails or the client leaves.
+ */
 export async function gather(
   body: Body,
   gone: Cancellation,

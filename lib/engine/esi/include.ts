@@ -1,3 +1,4 @@
+// Fetches the fragment for one `<esi:include>`.
 import { CONDITIONS_AND_RANGE } from '../../http/conditional.js'
 import type { EsiPart } from '../../http/esi.js'
 import { Fields, mediaType } from '../../http/fields.js'
@@ -30,7 +31,7 @@ export interface Includer {
   respond(request: Request, nesting: Nesting): Reply | Promise<Reply>
 }
 
-/** These speak of the page's own method, body or validators. */
+/** These headers describe the page's own method, body or validators, so requests for fragments omit them. */
 const NOT_FOR_FRAGMENTS: ReadonlySet<string> = new Set([
   ...CONDITIONS_AND_RANGE,
   ...METHOD_OVERRIDES,
@@ -38,7 +39,7 @@ const NOT_FOR_FRAGMENTS: ReadonlySet<string> = new Set([
 ])
 const MISSING: Fragment = { bytes: EMPTY_BODY, head: undefined }
 
-/** The fragment for an include; `undefined` if its failure is the page's failure too (ESI 1.0 §3.1). */
+/** The fragment for an include, or `undefined` if it failed and the whole page must fail (ESI 1.0 §3.1). */
 export async function fetchInclude(
   { src, alt, continueOnError }: Include,
   includer: Includer,
@@ -46,12 +47,12 @@ export async function fetchInclude(
   const first = await fetchFragment(src, includer)
   if (typeof first !== 'string') return first
   const result = alt === undefined ? first : await fetchFragment(alt, includer)
-  // `src` may have failed for this client alone, or only for now, so a stand-in counts as a part that was not cached.
+  // `src` may have failed only for this client or only for now, so the `alt` fragment counts as not cached.
   if (typeof result !== 'string') return { ...result, head: { ...result.head, outcome: { forward: 'bypass' } } }
   return result === 'refused' || continueOnError ? MISSING : undefined
 }
 
-/** `refused` is Larder's own doing: another host, a cycle or a limit. It costs the page that include alone. */
+/** `refused` means another host, a cycle or a limit. The page is then sent without this include. */
 async function fetchFragment(
   reference: string,
   { page, nesting, budget, gone, respond }: Includer,

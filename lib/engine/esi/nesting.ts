@@ -1,10 +1,11 @@
+// Limits the depth, number and size of a page's includes, and detects cycles.
 import { canonicalTarget } from '../../http/target.js'
 
 const DEEPEST = 5
 const MOST_INCLUDES = 256
 const MOST_BYTES = 64 * 1024 * 1024
 
-/** Where in a page an include stands, and what the page as a whole may still spend. */
+/** The position of an include within a page, and what is left of the whole page's limits. */
 export class Nesting {
   /** The page's target, then those of the includes that lead here. */
   readonly #targets: readonly string[]

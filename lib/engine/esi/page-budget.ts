@@ -1,9 +1,10 @@
+// Counts the memory of pages that are being assembled or sent against the fill budget.
 import type { Readable } from 'node:stream'
 import type { Body } from '../../http/message.js'
 import type { Cache } from '../../store/cache.js'
 import { derive } from '../body/streams.js'
 
-/** A page may hold this much whatever others do, so that slow clients of large pages cannot stop the usual ones. */
+/** A page may hold this much outside the budget, so that slow clients of large pages cannot block small pages. */
 const FREE_BYTES = 256 * 1024
 const SLICE_BYTES = 64 * 1024
 
@@ -11,7 +12,7 @@ type Budget = Pick<Cache, 'reserve' | 'release'>
 
 /** The bytes that one client's page keeps in memory. They count against the budget of bodies being filled. */
 export class PageBudget {
-  /** Whether the budget has turned it down. */
+  /** True once the budget has refused bytes, or has been closed. */
   refused = false
   readonly #budget: Budget
   #held = 0
@@ -23,7 +24,7 @@ export class PageBudget {
 
   take(bytes: number): boolean {
     const missing = this.#held + bytes - FREE_BYTES - this.#reserved
-    // A length of 0, since a page pushes nothing out of the cache.
+    // The length is given as 0 to skip the check for pinned bodies, because a page evicts nothing.
     this.refused ||= missing > 0 && !this.#budget.reserve(missing, 0)
     if (this.refused) return false
     this.#held += bytes
@@ -31,7 +32,7 @@ export class PageBudget {
     return true
   }
 
-  /** A body of `chunks` and then `rest`, which takes over their part of the budget until they are read or given up. */
+  /** Makes a body of `chunks` and then `rest`. It holds the chunks' budget until they are read or it is destroyed. */
   asBody(chunks: Buffer[], rest?: Readable): Body {
     const length = chunks.reduce((sum, chunk) => sum + chunk.length, 0)
     if (length <= FREE_BYTES && rest === undefined) return joined(chunks)
@@ -65,7 +66,7 @@ export function joined(chunks: readonly Buffer[]): Buffer {
   return chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks)
 }
 
-/** Copies, because a slice that waits in a socket would keep its whole buffer alive. */
+/** The slices are copied, because one that waits in a socket would keep its whole buffer alive. */
 function* copiedSlices(chunks: readonly Buffer[]): Generator<Buffer> {
   for (const chunk of chunks) {
     for (let at = 0; at < chunk.length; at += SLICE_BYTES) yield Buffer.from(chunk.subarray(at, at + SLICE_BYTES))

@@ -1,3 +1,4 @@
+// Derives an assembled page's caching headers from those of its shell and fragments.
 import { parseAge, parseCacheControl, parseSeconds } from '../../http/cache-control.js'
 import { formatHttpDate, parseHttpDate } from '../../http/date.js'
 import type { Fields } from '../../http/fields.js'
@@ -44,7 +45,7 @@ export function withPageCaching(shell: PartHead, fragments: readonly (PartHead |
   return headers.plus(['Cache-Control', cacheControl, 'Expires', formatHttpDate(now + seconds * 1000)])
 }
 
-/** Whether the part came from the cache or went into it. Whatever its headers say, any other may be personal. */
+/** True if the part came from the cache or was stored. Any other part may be personal, whatever its headers say. */
 function isShared({ outcome }: PartHead): boolean {
   return (
     outcome.forward === undefined ||

@@ -1,3 +1,4 @@
+// Assembles a page under an `esi` rule from its shell, which holds the markup, and its fragments.
 import { AcceptedCodings, DIGESTS } from '../../http/coding.js'
 import { isNotModified } from '../../http/conditional.js'
 import { parseHttpDate } from '../../http/date.js'
@@ -26,7 +27,7 @@ export interface PageContext extends Omit<Includer, 'budget'> {
   now(): number
   report(error: Error): void
   cache: Cache
-  /** Answers the page's own request, with no assembly. `again` is set the second time. */
+  /** Serves the page's own request, without assembly. `again` is true if this is the second call. */
   shell(request: Request, again: boolean): Reply | Promise<Reply>
 }
 
@@ -46,7 +47,7 @@ const without = (request: Request, names: ReadonlySet<string>): Request => ({
   headers: request.headers.withHeaders(request.headers.received.without(names)),
 })
 
-/** Answers a request under an `esi` rule. The client's conditions are about the page, so the shell never sees them. */
+/** Serves a request under an `esi` rule. The client's conditions apply to the assembled page, not to the shell. */
 export async function answerPage(context: PageContext): Promise<Reply> {
   const { page } = context
   const reads = page.method === 'GET' || page.method === 'HEAD'
@@ -73,7 +74,7 @@ export async function answerPage(context: PageContext): Promise<Reply> {
   return unchanged ? notModified(reply.headers, reply.outcome) : { ...reply, body: EMPTY_BODY }
 }
 
-/** The head or a range of a shell tells of bytes that no client is to get. */
+/** True for a HEAD or range reply that may describe an unassembled shell. The whole shell is then needed. */
 function showsPartOfTemplate({ method }: Request, { status, headers, fragments }: Reply): boolean {
   if (fragments !== undefined || (method !== 'HEAD' && status !== 206)) return false
   const fields = new Fields(headers)
@@ -151,7 +152,7 @@ async function encoded(
   return { headers: lines, body: budget.asBody([body]) }
 }
 
-/** The fragment is named in the log, without its query, and not to the client: it may be meant for the page alone. */
+/** The log names the fragment, without its query. The client is not told, because the URL may be internal. */
 function fragmentFailure(shell: Reply, { src }: Include, context: Assembly): Reply {
   if (!context.gone.cancelled) {
     context.report(new Error(`The fragment ${JSON.stringify(src.split('?', 1)[0])} was not 2xx, or broke off.`))
@@ -164,7 +165,7 @@ function failure({ outcome }: Reply, { gone }: Assembly, detail: Reason, message
   return gone.cancelled ? clientGone({ forward }) : ownReply(502, message, { forward, detail })
 }
 
-/** The shell cannot stream through as other bodies do: its markup is not for clients. */
+/** Replies with 503. The shell cannot be streamed through instead, because clients must not see its markup. */
 function overBudget({ outcome }: Reply): Reply {
   const message = 'There is no room to assemble this page at the moment.'
   return ownReply(503, message, { forward: outcome.forward ?? 'uri-miss', detail: 'fill-budget' })

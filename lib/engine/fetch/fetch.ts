@@ -49,7 +49,7 @@ async function revalidate(fill: FillContext, stored: Entry, request: OriginReque
   return fetchResponse(leader, request, fill)
 }
 
-/** The entry that the fill set out from, if the leader's credentials allow it to read that entry. */
+/** The entry that the cache held when the fill began, if the leader's credentials allow it to read that entry. */
 export function readablePrevious({ previous, leader }: FillContext): Entry | undefined {
   return previous && deadlinesFor(previous.reuse, leader.lookup.credentials) ? previous : undefined
 }

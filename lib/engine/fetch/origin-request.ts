@@ -1,3 +1,4 @@
+// Builds the request that the origin gets for a miss.
 import { CONDITIONS_AND_RANGE } from '../../http/conditional.js'
 import type { OriginRequest } from '../../origin/origin.js'
 import { dashed } from '../../policy/forwarding.js'
@@ -25,8 +26,8 @@ export function verbatimRequest(lookup: Lookup, method: string): OriginRequest {
 }
 
 /**
- * A request for the whole representation, which any client can be served from. It asks for gzip only if this client
- * takes gzip, so that an answer that cannot be stored can go to it unchanged.
+ * A request for the whole representation, from which any client can be served. It asks for gzip only if this client
+ * accepts gzip, so that a response that cannot be stored can go to the client unchanged.
  */
 export function plainRequest(lookup: Lookup, method: string): OriginRequest {
   const { forwarded, summary } = lookup.request.headers

@@ -1,3 +1,4 @@
+// Builds the conditions that revalidate an entry, and merges a 304 into its headers (RFC 9111 §4.3).
 import { DIGESTS } from '../../http/coding.js'
 import { opaqueEtag } from '../../http/etag.js'
 import { Fields } from '../../http/fields.js'
@@ -12,9 +13,9 @@ import type { Entry } from '../../store/entry.js'
 
 /** RFC 9111 §3.2: these describe the stored bytes, which a 304 does not change. */
 const KEPT_AS_STORED = new Set(['content-length', 'content-encoding', 'content-range', 'etag', ...DIGESTS])
-/** These tell of the earlier response, and would age the new one. */
+/** These headers date the earlier response. If they were kept, the renewed entry would look old. */
 const NEVER_INHERITED = ['age', 'date']
-/** These can let a response be shared. */
+/** These headers can permit a response to be shared. */
 const GRANTS = ['cache-control', 'cdn-cache-control', 'surrogate-control', 'expires']
 /** All that says for whom and how long a response is stored, and how it is checked or purged. */
 const ABOUT_CACHING: ReadonlySet<string> = new Set([
@@ -23,10 +24,10 @@ const ABOUT_CACHING: ReadonlySet<string> = new Set([
   ...SURROGATE_HEADERS,
   ...['cache-groups', 'last-modified', 'set-cookie', 'vary'],
 ])
-/** Each 304 may add tags. Past this many, a whole response starts the list anew. */
+/** Each 304 may add tags. An entry with more than this is fetched in full, which resets its tags. */
 const MOST_TAGS_RENEWED = 2000
 
-/** The conditions that ask whether an entry is still current. Only the origin's own validators mean anything to it. */
+/** The conditional headers that revalidate an entry. They use the origin's validators, never a computed ETag. */
 export function conditionsFor(entry: Entry): string[] {
   if (entry.tags.length > MOST_TAGS_RENEWED) return []
   const stored = new Fields(entry.originHeaders)
@@ -49,8 +50,9 @@ export function confirms(notModified: Fields, entry: Entry): boolean {
 }
 
 /**
- * The headers of a 304 that every reader may have. One that answers credentials and leaves out a stored grant has not
- * said that it may be shared, so it confirms the body but adds nothing that could be that visitor's.
+ * The headers of a 304 that may be stored for every client. If the request had credentials and the 304 omits one of the
+ * stored `GRANTS`, the origin has not said that it may be shared. Then, or if the 304 is `unvetted`, only its caching
+ * headers are taken, because any other could be personal.
  */
 export function sharedUpdates(entry: Entry, { headers, unvetted }: OriginResponse, credentials: Credentials): Fields {
   const stored = new Fields(entry.originHeaders)
@@ -62,20 +64,20 @@ export function sharedUpdates(entry: Entry, { headers, unvetted }: OriginRespons
 export function updatedHead(entry: Entry, notModified: Fields): ResponseHead {
   const updates = notModified.without(KEPT_AS_STORED)
   const kept = new Fields(entry.originHeaders).without(new Set([...updates.names, ...NEVER_INHERITED]))
-  // The body was chosen by the stored `Vary`. A 304 often has only the part of it that some outer layer adds.
+  // The stored `Vary` is kept, as it chose the body. A 304 often has only the names that an outer layer adds.
   return { status: entry.status, headers: addToVary(kept.plus(updates.lines), entry.vary) }
 }
 
 /**
- * Overruled refusals that are not among the stored headers still keep the body from requests with credentials:
- * a `Set-Cookie`, and whatever a hook said that has not seen this 304.
+ * The refusals that a rule overruled and that the stored headers do not show: a `Set-Cookie`, and any from a hook that
+ * has not seen this 304. They must still keep the entry from requests with credentials.
  */
 export function refusalsLeftOut({ reuse }: Entry, { unvetted }: OriginResponse, { settings }: Rule): Refusal[] {
   if (reuse.credentialed !== undefined) return []
   return settings.ignore.filter((refusal) => unvetted || refusal === 'set-cookie')
 }
 
-/** A body that was fetched with credentials stays under their limits, whoever has it confirmed. */
+/** The stronger of two credentials. An entry fetched with credentials keeps their limits, whoever revalidates it. */
 export function stricter(a: Credentials, b: Credentials): Credentials {
   return a === 'authorization' || b === 'none' ? a : b
 }

@@ -8,14 +8,14 @@ import type { CacheContext } from '../context.js'
 /** An entry that suits a request. It may be stale, or not for that request's credentials. */
 export interface Candidate {
   entry: Entry
-  /** No purge up to this position of the purge log has reached the entry. */
+  /** The entry has been checked against the purge log up to this position. */
   position: number
   /** Set if the entry is in memory. */
   slot: Slot | undefined
   tier: string
 }
 
-/** `below` is what a lower tier gave earlier. A purge may have reached it since. */
+/** Finds the entry in memory, or else uses `below`, which a lower tier gave earlier, unless it has been purged. */
 export function findBestEntry({ cache, matcher }: CacheContext, now: number, below?: Candidate): Candidate | undefined {
   const { position } = cache.log
   const slot = cache.memory.find(matcher, now)
@@ -39,7 +39,7 @@ export async function readLowerTiers(context: CacheContext): Promise<Candidate |
   return found && promote(context, found, position)
 }
 
-/** Copies a lower tier's entry into memory, unless a purge since `position` has reached it or memory has a later one. */
+/** Copies a lower tier's entry into memory, unless it was purged after `position` or memory has a newer one. */
 export function promote({ cache, matcher, services }: CacheContext, found: Found, position: number) {
   const now = services.now()
   const entry = cache.log.applyPurgesSince(found.entry, position)

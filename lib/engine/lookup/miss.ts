@@ -15,7 +15,7 @@ export interface Miss {
 
 export function describeMiss(context: CacheContext, stale: Candidate | undefined, now: number): Miss {
   const { lookup } = context
-  // With an entry to revalidate, the origin's validators are worth more than the client's.
+  // If there is an entry to revalidate, its validators are sent in place of the client's.
   const revalidates = stale !== undefined && deadlinesFor(stale.entry.reuse, lookup.credentials) !== undefined
   const verbatim = lookup.hasAuthorization || (!revalidates && expectsUnshareable(context))
   return { forward: whyForwarded(context, stale, now), stale, verbatim }

@@ -7,7 +7,7 @@ const LONGEST_QUEUE = 64
 
 /** An entry that finds the queue full is offered again at its next hit. */
 export class BrotliQueue {
-  /** By the serial of the slot, because each hit may bring another handle on the same entry. */
+  /** It is keyed by serial, because different hits may have different `Slot` objects for the same entry. */
   readonly #waiting = new Map<number, { slot: Slot; memory: MemoryStore }>()
   readonly #onError: (error: unknown) => void
   #working: Promise<void> | undefined

@@ -1,3 +1,4 @@
+// The events that the engine emits, for logs, the admin API and the library's users.
 import type { PurgeRequest } from '../../policy/purge-request.js'
 import type { Outcome } from '../../policy/reasons.js'
 import type { Request } from '../../policy/request.js'
@@ -10,9 +11,9 @@ export interface EngineEventMap {
   store: { cache: string; entry: Entry }
   expire: { cache: string; entry: Entry }
   evict: { cache: string; entry: Entry }
-  /** A purge that was asked of this process is done. Invalidation by a write is not one. */
+  /** A purge that this process was asked for has finished. Invalidation by a write does not emit this. */
   purge: { request: PurgeRequest; purged: number; failures: readonly string[] }
-  /** A body that had begun to stream as storable turned out not to be. */
+  /** A response began to stream as storable, but its body could not be stored. */
   abandon: { request: Request; rule: Rule; outcome: Outcome }
   /** An origin, a tier or a rule's function failed. Requests go on as well as they can. */
   error: { error: Error; request?: Request }
@@ -22,7 +23,7 @@ export interface EngineEventMap {
 
 type Listener<Name extends keyof EngineEventMap> = (event: EngineEventMap[Name]) => void
 
-/** Unlike an `EventEmitter`, it never lets a listener break the request that it is told of. */
+/** Unlike an `EventEmitter`, this catches what a listener throws, so that no listener can break a request. */
 export class EngineEvents {
   readonly #listeners: { [Name in keyof EngineEventMap]: Listener<Name>[] } = {
     answer: [],

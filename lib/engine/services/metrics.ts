@@ -1,3 +1,4 @@
+// Counts hits, misses and origin latency for each rule.
 import type { Reason } from '../../policy/reasons.js'
 import type { Rule } from '../../policy/rule.js'
 import type { Reply } from '../reply.js'
@@ -5,13 +6,13 @@ import type { Reply } from '../reply.js'
 /** Upper bounds, in seconds, of the buckets of origin latency. One more holds all that is slower. */
 export const LATENCY_BUCKETS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30] as const
 
-/** Plain counters for one rule and cache, read when somebody asks. */
+/** The counters for one rule and cache. */
 export class RuleMetrics {
   readonly rule: string
   readonly cache: string
-  /** Answers from the cache that waited for no origin, by the tier that held them. */
+  /** Replies from the cache that did not wait for the origin, by the tier that held them. */
   readonly hitsByTier: Record<string, number> = { memory: 0 }
-  /** Every other answer: by `detail`, or by `fwd` where there is none. */
+  /** All other replies, by `detail`, or by `fwd` where there is none. */
   readonly missesByReason: Partial<Record<Reason | 'uri-miss' | 'vary-miss' | 'stale' | 'request' | 'bypass', number>> =
     {}
   /** Of the hits and misses, those answered with a stale entry. */
@@ -46,7 +47,7 @@ export class RuleMetrics {
   }
 }
 
-/** Counters go by a rule's name, so that they carry on across a reload. */
+/** Counters are kept by rule name, so that they survive a reload. */
 export class Metrics {
   readonly #byName = new Map<string, RuleMetrics>()
   readonly #byRule = new WeakMap<Rule, RuleMetrics>()
@@ -62,7 +63,7 @@ export class Metrics {
     return metrics
   }
 
-  /** Of every rule that has had a request. */
+  /** The counters of every rule that has had a request. */
   all(): RuleMetrics[] {
     return [...this.#byName.values()]
   }

@@ -1,3 +1,4 @@
+// Predicts which requests will get an unshareable response, like hit-for-miss in Varnish.
 import type { Lookup } from '../../policy/plan.js'
 import type { Reason } from '../../policy/reasons.js'
 import { RecentMap } from '../../util/recent-map.js'
@@ -6,14 +7,14 @@ const REMEMBERED_FOR = 120_000
 const NOTE_BYTES = 56
 const MEMORY = 8 * 1024 * 1024
 
-/** What a signed-in request was told says nothing of what an anonymous one would be. */
+/** The credentials are in the name, because a response to a signed-in request predicts nothing for anonymous ones. */
 const nameOf = ({ credentials, rule, key }: Lookup) => `${credentials} ${rule.fingerprint} ${key}`
 
-/** Remembers keys whose last answer could not be shared, so that requests for them do not wait for each other. */
+/** Remembers keys whose last response could not be shared, so that requests for them do not wait for each other. */
 export class Predictor {
   readonly #notes = new RecentMap<{ reason: Reason; until: number }>(MEMORY)
 
-  /** Why the last answer could not be shared, if that is remembered. */
+  /** Why the last response could not be shared, if that is remembered. */
   reasonFor(lookup: Lookup, now: number): Reason | undefined {
     if (this.#notes.isEmpty) return undefined
     const note = this.#notes.get(nameOf(lookup))

@@ -1,3 +1,4 @@
+// Carries out purges, and the invalidation that follows an unsafe request (RFC 9111 §4.4).
 import { LarderError } from '../../config/error.js'
 import type { ResponseHead } from '../../http/message.js'
 import { canonicalHost } from '../../http/target.js'
@@ -29,14 +30,14 @@ export interface PurgerContext {
   siblings: Siblings | undefined
 }
 
-/** How long the answer to a write waits for other workers and nodes, so that its client reads what it wrote. */
+/** How long the response to a write waits for other workers and nodes, so that its client reads what it wrote. */
 const INVALIDATION_WAIT_MS = 250
 
 /** Turns purges and writes into selectors, and takes those to every cache, worker and node. */
 export class Purger {
   readonly #context: PurgerContext
   #rules: RuleSet
-  /** Rules given to `middleware()` in place. They can serve any path. */
+  /** The rules that were passed directly to `middleware()`. They can serve any path. */
   readonly #placed: Rule[] = []
   #merging: Rule[] = []
 
@@ -56,7 +57,7 @@ export class Purger {
     this.useRules(this.#rules)
   }
 
-  /** Throws a `LarderError` for a purge that makes no sense. With no `failures`, the purge is final. */
+  /** It throws a `LarderError` for an invalid purge. If the result has no `failures`, the purge is complete. */
   async purge(input: unknown): Promise<PurgeResult> {
     const request = checkPurgeRequest(input)
     const { caches } = this.#context
@@ -77,7 +78,7 @@ export class Purger {
     return counts.reduce((sum, count) => sum + count, 0)
   }
 
-  /** Removes what a successful write has made out of date. A fleet that cannot be told does not fail the write. */
+  /** Removes what a successful write has made out of date. The write succeeds even if other nodes cannot be told. */
   async invalidate(request: Request, response: ResponseHead): Promise<void> {
     const host = canonicalHost(request.host)
     const isEverStored = (target: string) =>

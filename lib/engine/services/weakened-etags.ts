@@ -1,3 +1,4 @@
+// Remembers which ETags Larder has made weak, so that it can restore them in `If-Match`.
 import { isWeak, opaqueEtag, parseEtagList } from '../../http/etag.js'
 import { canonicalHost, foldedPath } from '../../http/target.js'
 import type { Request } from '../../policy/request.js'
@@ -6,7 +7,7 @@ import { RecentMap } from '../../util/recent-map.js'
 
 const MEMORY = 4 * 1024 * 1024
 
-/** Whether some form of the entry goes out with the origin's strong tag made weak. */
+/** True if the entry has a strong ETag that is sent as a weak one with some coding. */
 export function weakensEtag({ body }: Entry): boolean {
   return body.gzip !== undefined && !isWeak(body.etag)
 }
@@ -15,8 +16,8 @@ const nameOf = (request: Request, etag: string) =>
   `${canonicalHost(request.host)} ${foldedPath(request.target)} ${etag}`
 
 /**
- * Strong tags of the origin that clients got as weak ones, and may send back in `If-Match`, where a weak tag
- * matches nothing. They outlast their entries. A tag that the origin itself made weak is not among them.
+ * The origin's strong ETags that clients got as weak ones. A client may send one back in `If-Match`, where a weak ETag
+ * matches nothing. They are kept after their entries have gone. ETags that the origin made weak are not kept.
  */
 export class WeakenedEtags {
   readonly #etags = new RecentMap<true>(MEMORY)

@@ -26,7 +26,7 @@ export interface Streaming {
   position: number
   /** The entry, or the reason why there is none. */
   outcome: Promise<Complete | Reason>
-  /** The same, if it comes soon enough to hold the response back for. Otherwise `undefined`. */
+  /** The same outcome if it comes quickly enough for the reply to wait for it, and otherwise `undefined`. */
   promptOutcome: Promise<Complete | Reason | undefined>
 }
 

@@ -1,3 +1,4 @@
+// Turns the head of a storable response into an entry that lacks only its body.
 import {
   AcceptedCodings,
   type Coding,
@@ -27,7 +28,7 @@ export interface PendingEntry {
   head: EntryHead
   /** The origin's headers, less the personal ones. */
   origin: Fields
-  /** The coding that Larder may undo. One that it may not stays in the headers, and counts as `identity`. */
+  /** The coding that Larder may decode. Any other coding stays in the headers, and counts as `identity` here. */
   coding: Coding
   /** Whether a plain body is to be gzipped, if it is large enough. */
   compressible: boolean
@@ -35,9 +36,9 @@ export interface PendingEntry {
   template: boolean
   /** Headers for the one client whose request this was. */
   personal: Fields
-  /** Their names, which hold for trailers too. */
+  /** The names of the personal headers. Trailers with these names are personal too. */
   personalNames: ReadonlySet<string>
-  /** The `Age` to send with the response itself. */
+  /** The `Age` for the client whose request fetched the response. */
   age: string | undefined
   lifetimeSource: Lifetime['source']
   /** Why it cannot be reused without revalidation, if so. */
@@ -62,7 +63,7 @@ export function isTemplateType(headers: Fields): boolean {
   return type !== 'text/event-stream' && /^text\/|[/+](?:xml|json|javascript)$/.test(type)
 }
 
-/** The one answer to "would this response be stored?", for fills, HEAD requests and `explain` alike. */
+/** Decides whether a response would be stored. Fills, HEAD requests and `explain` all use this one check. */
 export function checkResponse(context: CacheContext, fetched: Fetched): PendingEntry | Refused {
   const { response } = fetched
   const pending = checkHead(context, response, fetched, context.lookup.credentials)
@@ -70,7 +71,7 @@ export function checkResponse(context: CacheContext, fetched: Fetched): PendingE
   return pending.storable && isTooLarge ? { storable: false, reason: 'too-large' } : pending
 }
 
-/** The same without the size. `credentials` are those of every request that had a part in the response. */
+/** The same check without the size limit. `credentials` are the strongest of any request behind the response. */
 export function checkHead(
   { services, request, lookup }: CacheContext,
   response: ResponseToCheck,
@@ -98,7 +99,7 @@ function pendingEntry(
 
   const { request, rule } = lookup
   let origin = response.headers.without(verdict.personalHeaders)
-  // RFC 9110 §6.6.1.
+  // RFC 9110 §6.6.1: a cache adds `Date` to a response that has none.
   if (!origin.has('date')) origin = origin.plus(['Date', formatHttpDate(receivedAt)])
   const sentAs = contentCoding(origin)
   const transformable = !tokenList(origin.get('cache-control')).includes('no-transform') && response.status !== 204
@@ -144,7 +145,7 @@ function pendingEntry(
   }
 }
 
-/** A coding that nobody knows and nobody asked for is what the origin sends to everyone. */
+/** True if the request accepted the coding. If it did not, the origin evidently sends that coding to everyone. */
 function wasNegotiated(coding: string, asked: Fields): boolean {
   return coding !== 'identity' && AcceptedCodings.of(asked).accepts(coding)
 }
@@ -156,7 +157,7 @@ export function mayRecode(pending: PendingEntry, length = contentLength(pending.
   )
 }
 
-/** The head's ready headers, with what follows from whether the body is recoded. */
+/** The headers for clients. A recoded body gets `Vary: Accept-Encoding`, and any other 200 gets `Accept-Ranges`. */
 export function readyHeaders({ head, origin }: PendingEntry, recoded: boolean): readonly string[] {
   if (recoded) return addToVary(new Fields(head.headers), ['Accept-Encoding']).lines
   return head.status === 200 && !origin.has('accept-ranges')

@@ -22,7 +22,7 @@ import { retire, store } from './storing.js'
 const HOLD_MS = 50
 const HOLD_BYTES = 1024 * 1024
 
-/** The usual check, and two more that keep an error of the origin from hiding good entries. */
+/** Runs `checkResponse`, and also keeps an error response of the origin from replacing or hiding good entries. */
 export function checkForFill({ leader, previous }: FillContext, fetched: Fetched): PendingEntry | Refused {
   const { response } = fetched
   if (!isOriginFailure(response.status)) return checkResponse(leader, fetched)
@@ -132,7 +132,7 @@ export function refuse(fill: FillContext, response: OriginResponse, reason: Reas
 }
 
 function noteUnstorable(fill: FillContext, status: number, reason: Reason): void {
-  // A failure, or an answer to one request's conditions, says nothing about the key.
+  // A failure, or a response to one request's conditions, does not show that the key is unshareable.
   if (isOriginFailure(status) || isNeverStored(status)) return
   const { lookup, services } = fill.leader
   services.predictor.noteUnshareable(lookup, reason, services.now())

@@ -12,7 +12,7 @@ export interface Stored {
   written: Promise<void> | undefined
 }
 
-/** The one way by which a response enters the cache. It is refused if a purge has reached it since its fill began. */
+/** Every response enters the cache here. It is refused if a purge has matched it since its fill began. */
 export function store(fill: FillContext, fetched: Entry): Stored {
   const { cache, matcher, services, request } = fill.leader
   const now = services.now()
