@@ -6,7 +6,7 @@ import type { Request } from '../policy/request.js'
 import type { RuleSet } from '../policy/rule-set.js'
 import { ownText } from '../util/own-copy.js'
 
-/** All of a visitor's way in that is part of the key. */
+/** The parts of a cache key that depend on how a visitor reaches Larder. */
 export interface Site {
   scheme: 'http' | 'https'
   host: string
@@ -14,7 +14,7 @@ export interface Site {
   relayedWith: string[]
 }
 
-/** A site, and how many of its misses were stored and were answered at all. */
+/** A site, with the number of its misses that were stored, and the number that got a status below 400. */
 export interface SeenSite extends Site {
   stored: number
   answered: number
@@ -24,12 +24,12 @@ export interface SeenSite extends Site {
 export type Wanted = Partial<UrlParts> & { target: string }
 
 const MOST_SITES = 256
-/** Those that say nothing of the visitor. Others can hold a name or a token, which must not be sent again. */
+/** These headers say nothing about the visitor. Others can hold a name or a token, which must not be sent again. */
 const ROUTE_HEADERS = new Set(
   ['port', 'server', 'prefix', 'scheme', 'ssl', 'protocol'].map((name) => `x-forwarded-${name}`),
 )
 
-/** It learns from misses. */
+/** Counts the sites that misses come through. */
 export class Sites {
   readonly #seen = new Map<string, SeenSite>()
   /** Most misses are for the same site as the one before. */
@@ -90,11 +90,11 @@ export interface Surroundings {
   rules: RuleSet
   /** The busiest first. */
   sites: readonly Site[]
-  /** Where this process itself takes visitors. */
+  /** The scheme and host of this process's own listener. */
   listener: Pick<Site, 'scheme' | 'host'>
 }
 
-/** The site by which visitors would ask for a URL. `guessed` says that none has come, and the host is a guess. */
+/** The site through which visitors would ask for a URL. `guessed` is true if none has been seen yet. */
 export function chooseSite(wanted: Wanted, around: Surroundings): { site: Site; guessed: boolean } {
   const { config, rules, sites, listener } = around
   const host = wanted.host === undefined ? undefined : canonicalHost(wanted.host)
@@ -111,7 +111,7 @@ export function chooseSite(wanted: Wanted, around: Surroundings): { site: Site; 
   return { site: seen ?? { scheme: stated ?? listener.scheme, host: wanted.host, relayedWith: [] }, guessed: false }
 }
 
-/** A backend often writes its own address into its sitemap. No visitor uses that. */
+/** True for the origin's own address. A backend often writes that into its sitemap, but no visitor uses it. */
 function isOriginHost(host: string, { origin }: Config): boolean {
   return origin?.urls.some((url) => new URL(url).host === host) ?? false
 }

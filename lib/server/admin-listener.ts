@@ -2,7 +2,7 @@
 import { createServer, type IncomingMessage, type RequestListener, type Server, type ServerOptions } from 'node:http'
 import { CLIENT_TIMEOUTS, DRAIN_POLL_MS, LINGER_MS } from './limits.js'
 
-/** A visitor's whole head of 64KB, percent-encoded into the query of `/explain`, with room to spare. */
+/** This fits a visitor's whole head of 64KB, percent-encoded into the query of `/explain`, with room to spare. */
 const LARGEST_HEAD = 256 * 1024
 
 const OPTIONS: ServerOptions = {
@@ -25,7 +25,7 @@ function cutOffIfStillSending(incoming: IncomingMessage): void {
   if (!incoming.complete) setTimeout(() => incoming.complete || incoming.socket.destroy(), LINGER_MS).unref()
 }
 
-/** Takes no more connections, so that health checks fail at once, and lets a purge under way answer. */
+/** Stops accepting connections, so that health checks fail at once, and lets a purge under way finish. */
 export async function drainAdminServer(server: Server, milliseconds: number): Promise<void> {
   const poll = setInterval(() => server.closeIdleConnections(), DRAIN_POLL_MS)
   const deadline = setTimeout(() => server.closeAllConnections(), milliseconds)

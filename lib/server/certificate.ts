@@ -1,3 +1,4 @@
+// Reads and checks the listener's TLS certificate and key.
 import { createPrivateKey, X509Certificate } from 'node:crypto'
 import { readFileSync } from 'node:fs'
 import { createSecureContext } from 'node:tls'

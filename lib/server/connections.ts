@@ -4,7 +4,7 @@ import { sendProgress } from '../util/direct-io.js'
 
 /** The TCP connections of a listener, whatever is spoken on them. */
 export class Connections {
-  /** With the bytes that the kernel had taken at the last look, if more were waiting then. */
+  /** Each socket maps to the bytes that the kernel had taken at the last check, if more were waiting then. */
   readonly #sockets = new Map<Socket, number | undefined>()
   readonly #watch: NodeJS.Timeout
 

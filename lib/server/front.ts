@@ -15,7 +15,7 @@ const UPGRADE: Outcome = { forward: 'bypass', detail: 'upgrade' }
 
 export interface FrontOptions {
   admin: ProxyOptions['admin']
-  /** Is told of each reply that the engine does not make, and so has no event for. */
+  /** It is called for each reply that the engine does not make, and so has no event for. */
   onOwnReply(access: Access): void
 }
 

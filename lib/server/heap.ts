@@ -1,19 +1,23 @@
+// Tunes V8's garbage collector to keep the proxy's memory small.
 import { PerformanceObserver } from 'node:perf_hooks'
 import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8'
 
-/** Its two halves, at the most that Node.js 20 and 22 let them grow to. */
+/** The size of the young generation's two halves together, at the limit of Node.js 20 and 22. */
 const LARGEST_YOUNG_GENERATION = 32 * 1024 * 1024
 
 const wasGiven = (flag: RegExp) => flag.test(`${process.execArgv.join(' ')} ${process.env.NODE_OPTIONS}`)
 
-/** Only for a process that is Larder's own. A limit that was given to Node.js wins. */
+/** Call this only in a process that Larder owns. A `--max-semi-space-size` given to Node.js takes precedence. */
 export function keepHeapTight(): void {
-  // V8 sees a connection's first request live long, and would then make every later one in the old generation.
+  // A connection's first request lives long, so V8 would allocate every later one in the old generation.
   setFlagsFromString('--no-allocation-site-pretenuring')
   if (Number.parseInt(process.versions.node, 10) > 22 && !wasGiven(/--max.semi.space.size/)) capYoungGeneration()
 }
 
-/** Later releases let it grow four times as large. Its limit can be set only at launch, but its rate of growth at any time. */
+/**
+ * After Node.js 22, the young generation can grow four times as large. Its limit can be set only at launch, so this
+ * stops it through its growth factor, which can be set at any time.
+ */
 function capYoungGeneration(): void {
   let factor: number | undefined
   new PerformanceObserver(() => {

@@ -16,7 +16,7 @@ import type { Settings } from './settings.js'
 export interface InstanceOptions extends EngineOptions, Pick<AdminOptions, 'reload' | 'askSiblings'> {
   logger: Logger
   timeouts?: Partial<ClientTimeouts> | undefined
-  /** False reads and writes every socket through its stream. */
+  /** If false, every socket is read and written through its stream. */
   directIo?: boolean | undefined
 }
 
@@ -51,7 +51,7 @@ export class Instance {
     this.#adminServer = createAdminServer(this.admin.handle)
   }
 
-  /** If either address cannot be had, everything is closed again. */
+  /** Starts both listeners. If either cannot listen, the instance is closed. */
   async listen(): Promise<Addresses> {
     const { config, engine } = this.core
     await Promise.all([...engine.caches.values()].map((cache) => cache.ready()))
@@ -60,7 +60,7 @@ export class Instance {
       const url = `${config.tls ? 'https' : 'http'}://${await listen(this.#listener.server, config.listen, 'proxy')}`
       this.#url = url
       const adminAddress = config.admin && (await listen(this.#adminServer, config.admin.listen, 'admin API'))
-      // Such as running out of file descriptors.
+      // A listening server can still fail, for example by running out of file descriptors.
       for (const server of [this.#listener.server, this.#adminServer]) {
         server.on('error', (error) => engine.events.report(error))
       }

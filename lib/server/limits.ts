@@ -18,7 +18,7 @@ export const CLIENT_TIMEOUTS: ClientTimeouts = { head: 30_000, idle: 75_000, sen
  */
 export const LINGER_MS = 2000
 
-/** How long requests under way get to finish at shutdown. Docker kills a process ten seconds after asking it to stop. */
+/** How long requests under way get to finish at shutdown. Docker kills a process ten seconds after SIGTERM. */
 export const DRAIN_MS = 8000
-/** How often a drain looks whether they have. */
+/** How often a shutdown checks whether those requests have finished. */
 export const DRAIN_POLL_MS = 10

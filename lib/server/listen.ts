@@ -1,3 +1,4 @@
+// Binds a server to its address, and explains the usual failures.
 import { once } from 'node:events'
 import type { AddressInfo, Server } from 'node:net'
 import type { ListenAddress } from '../config/config.js'

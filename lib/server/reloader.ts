@@ -1,3 +1,4 @@
+// Reloads the config of a running server.
 import type { Config } from '../config/config.js'
 import { LarderError } from '../config/error.js'
 import type { Logger } from './log/logger.js'
@@ -6,7 +7,7 @@ import { type Reloaded, readSettings, reconcile, type Settings } from './setting
 export interface ReloaderOptions {
   /** Gives the config as it now stands, or throws. */
   reread(): Config
-  /** Changes nothing if it rejects. */
+  /** Applies the new settings. If it rejects, nothing has changed. */
   apply(settings: Settings): Promise<void>
   running(): Config
   logger: Logger

@@ -1,3 +1,4 @@
+// Runs the server for the `larder` command, and handles the process's signals.
 import type { Config } from '../config/config.js'
 import { type ConfigFlags, loadConfig } from '../config/load.js'
 import { keepHeapTight } from './heap.js'
@@ -17,7 +18,7 @@ export async function runServer({ config, file, flags }: RunOptions): Promise<vo
   const logger = createLogger(config.log)
   const reread = () => loadConfig({ file, flags }).config
   let stopping = false
-  // The handlers stay for good: a terminal and `npm` each pass the same signal on, and the second must not kill.
+  // The handlers are never removed. A terminal and `npm` each send the signal, and the second must not kill Larder.
   const stopSignal = new Promise((resolve) => process.on('SIGTERM', resolve).on('SIGINT', resolve))
   process.on('SIGHUP', () => {
     // A reload logs its own failure.

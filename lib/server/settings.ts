@@ -1,9 +1,10 @@
+// Gathers the settings that a server runs on, and decides which changes need a restart.
 import { isDeepStrictEqual } from 'node:util'
 import type { CacheConfig, Config } from '../config/config.js'
 import { isLoopback } from '../http/address.js'
 import { type Certificate, readCertificate } from './certificate.js'
 
-/** A config with the files that it names, read once, so that every worker runs on the same. */
+/** A config with the contents of the files that it names. They are read once, so that all workers get the same. */
 export interface Settings {
   config: Config
   certificate: Certificate | undefined
@@ -39,7 +40,7 @@ export function reconcile(running: Config, wanted: Config): Reloaded & { config:
   const keepAdmin = (): Config['admin'] => {
     if (!running.admin || !wanted.admin) return keep('admin', running.admin, wanted.admin)
     const listen = keep('admin.listen', running.admin.listen, wanted.admin.listen)
-    // The new config may do without a token because it moves to loopback, which has not happened yet.
+    // The new config may drop the token because it listens on loopback. Until a restart moves it, the token stays.
     const exposed = wanted.admin.token === undefined && !isLoopback(listen.host ?? '')
     const token = exposed ? keep('admin.token', running.admin.token, undefined) : wanted.admin.token
     return { ...wanted.admin, listen, token }

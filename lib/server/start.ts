@@ -1,3 +1,4 @@
+// Starts a proxy server in the current process.
 import type { Admin } from '../admin/admin.js'
 import type { Config } from '../config/config.js'
 import { LarderError } from '../config/error.js'

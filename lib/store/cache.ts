@@ -1,3 +1,4 @@
+// One named cache, which joins the memory tier, the lower tiers and the purge log.
 import type { CacheConfig } from '../config/config.js'
 import type { Purge } from '../policy/purge.js'
 import { RecentMap } from '../util/recent-map.js'
@@ -17,13 +18,13 @@ export interface CacheHost {
   onDrop: DropListener
   /** A lower tier has a problem that an operator should hear of. Requests go on without it. */
   onProblem(error: Error): void
-  /** Such a problem is over. */
+  /** It is called when such a problem is over. */
   onRecovery(message: string): void
 }
 
 export type { PurgeResult }
 
-/** How much of the budget, on top of it, slow clients may hold in bodies that are no longer stored. */
+/** Slow clients may pin evicted bodies up to this share of the budget. Past that, large bodies are not stored. */
 const PINNED_SHARE = 0.125
 const RECENT_COUNTS_BYTES = 256 * 1024
 
@@ -34,7 +35,9 @@ export class Cache {
   readonly log = new PurgeLog()
   readonly backing: Backing | undefined
   readonly #host: CacheHost
-  /** A worker may read a sibling's purge in a stored log before it is told of it, and still owes it the count. */
+  /**
+   * The counts of purges that this worker read from a stored log before the sibling that made them asked for a count.
+   */
   readonly #learned = new RecentMap<Promise<number>>(RECENT_COUNTS_BYTES)
   #config: CacheConfig
   #filling = 0
@@ -62,7 +65,7 @@ export class Cache {
     return Math.min(this.#config.maxEntrySize, this.#capacity.bytes)
   }
 
-  /** Takes bytes from the budget of bodies being filled, if there are that many left, for a body of `length` so far. */
+  /** Takes `bytes` from the fill budget, or returns false if it cannot. `length` is the size of the body so far. */
   reserve(bytes: number, length = bytes): boolean {
     const budget = this.#capacity.bytes
     if (this.#filling + bytes > budget) return false
@@ -76,7 +79,7 @@ export class Cache {
     this.#filling -= bytes
   }
 
-  /** Whether a body that a lower tier gave may be held. Its limit is higher, since the origin pays for a refusal. */
+  /** True if a body from a lower tier may enter memory. The limit is higher here, since a refusal costs a fetch. */
   admits({ identity, gzip }: StoredBody): boolean {
     return ((identity ?? gzip)?.length ?? 0) <= LARGE_BODY || this.memory.pinned.bytes <= this.#capacity.bytes
   }

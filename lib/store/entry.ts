@@ -1,3 +1,4 @@
+// Defines a stored response, as every tier holds it.
 import type { Coding } from '../http/coding.js'
 import type { EsiPart } from '../http/esi.js'
 import type { BrowserLifetime } from '../policy/client-headers.js'
@@ -8,7 +9,7 @@ import type { Variant } from '../policy/variant.js'
 /** All of an entry that is known once the response's headers have come. */
 export interface EntryHead extends Variant, Purgeable {
   readonly key: string
-  /** Of the rule that stored it. */
+  /** The fingerprint of the rule that stored it. */
   readonly fingerprint: string
   readonly status: number
   readonly reuse: ReusePolicy
@@ -18,9 +19,11 @@ export interface EntryHead extends Variant, Purgeable {
   readonly idle: number | undefined
   /** The origin's headers, less the personal ones. A 304 is merged into these. */
   readonly originHeaders: readonly string[]
-  /** Ready for clients, but for what depends on the form or the moment: ETag, coding, length, digests and `Age`. */
+  /**
+   * The headers for clients, except those that vary with the coding or the time: ETag, coding, length, digests, Age.
+   */
   readonly headers: readonly string[]
-  /** Digest headers, true only of the bytes as they came. */
+  /** The digest headers. They are valid only for the coding that the origin sent. */
   readonly digests: readonly string[]
   readonly browserLifetime: BrowserLifetime | undefined
   /** What `If-Modified-Since` is compared with. */
@@ -29,17 +32,17 @@ export interface EntryHead extends Variant, Purgeable {
 
 /** A complete body. It always has `gzip` or `identity`, and only one with `gzip` is ever recoded. */
 export interface StoredBody {
-  /** The origin's, or computed. Forms other than `taggedForm` carry it weakened. */
+  /** The origin's ETag, or a computed one. It is sent as a weak ETag with any coding other than `taggedForm`. */
   readonly etag: string
   readonly taggedForm: Coding
-  /** The form that the origin sent. A body that Larder may not decode counts as `identity`. */
+  /** The coding that the origin sent. A body that Larder may not decode counts as `identity`. */
   readonly cameAs: Coding
-  /** Of the `identity` form. */
+  /** The length of the uncompressed body. */
   readonly length: number
   readonly identity: Buffer | undefined
   readonly gzip: Buffer | undefined
   readonly br: Buffer | undefined
-  /** The page's parts, as ranges of the `identity` form, if it holds ESI markup. */
+  /** The page's parts, as ranges of the uncompressed body, if it holds ESI markup. */
   readonly fragments: readonly EsiPart[] | undefined
 }
 
@@ -48,5 +51,5 @@ export interface Entry extends EntryHead {
   readonly body: StoredBody
 }
 
-/** Of one key, in any tier. */
+/** The most variants that one key may have, in any tier. */
 export const MOST_VARIANTS = 64

@@ -1,3 +1,4 @@
+// Remembers recent purges, so that an entry that was in transit during a purge cannot bring old content back.
 import { matcherFor, type Purge, type Purgeable, type PurgeMatcher, type Selector } from '../policy/purge.js'
 import { softened } from '../policy/reuse.js'
 import { RecentMap } from '../util/recent-map.js'
@@ -16,9 +17,9 @@ interface Scan extends Mark {
 }
 
 export interface PurgeLogLimits {
-  /** For URLs and tags, which are looked up. */
+  /** The memory for purges of URLs and tags, which are looked up in a map. */
   bytes: number
-  /** How many prefixes and patterns, which are tried one by one. */
+  /** The most purges of prefixes and patterns to keep. They are tried one by one. */
   scans: number
 }
 
@@ -26,12 +27,12 @@ const NEVER: Mark = { hard: 0, soft: 0, softAt: 0 }
 const exactName = (kind: string, host: string | undefined, text: string) => `${kind} ${host ?? '*'} ${text}`
 
 /**
- * The purges made so far, in order. Whoever obtains an entry slowly (from the origin, a lower tier or a compressor)
- * notes `position` first, and screens the entry against later purges before using it.
- * The log is bounded: an entry from before what it remembers counts as purged.
+ * The purges made so far, in order. Code that obtains an entry slowly (from the origin, a lower tier or a compressor)
+ * notes `position` first, and calls `applyPurgesSince` before it uses the entry. The log is bounded, so an entry from
+ * before the oldest purge that it remembers counts as purged.
  */
 export class PurgeLog {
-  /** Runs before each screening, and may forget. */
+  /** It runs before each check against the log, and may call `forgetUpTo`. */
   beforeUse: (() => void) | undefined
   #position = 0
   #horizon = 0
@@ -53,7 +54,7 @@ export class PurgeLog {
     return this.#position
   }
 
-  /** A log that mirrors a stored one passes that one's positions, which must grow. */
+  /** Adds a purge. A log that mirrors a stored log passes the stored `position`, which must always grow. */
   append(purge: Purge, position = this.#position + 1): void {
     this.#position = position
     const marked = (earlier: Mark = NEVER): Mark =>
@@ -96,7 +97,7 @@ export class PurgeLog {
     return staleAt === Number.POSITIVE_INFINITY ? entry : { ...entry, reuse: softened(entry.reuse, staleAt) }
   }
 
-  /** Whether any purge after `since`, hard or soft, may have meant this. */
+  /** True if any purge after `since`, hard or soft, may match the subject. */
   touches(subject: Purgeable, since: number): boolean {
     this.beforeUse?.()
     if (since >= this.#position) return false

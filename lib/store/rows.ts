@@ -73,7 +73,7 @@ export class Rows {
     this.#setFloat(id, SERIAL, serial)
   }
 
-  /** Of the entry's key. */
+  /** The hash of the entry's key. */
   hash(id: RowId): number {
     return this.#int(id, HASH)
   }
@@ -150,7 +150,7 @@ export class Rows {
     this.#setFloat(id, LAST_USED_AT, lastUsedAt)
   }
 
-  /** When the entry was due to end at the time that it was indexed. Use may have put that off since. */
+  /** The entry's expiry at the time that it was indexed. Hits may have postponed it since. */
   sweepAt(id: RowId): number {
     return this.#float(id, SWEEP_AT)
   }

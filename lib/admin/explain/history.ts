@@ -14,7 +14,9 @@ import { isSynthetic } from '../synthetic-request.js'
 import type { RecentMiss } from '../types.js'
 import { adviceFor } from './advice.js'
 
-/** Requests for one URL that missed alike. It keeps no reference to a request, and so none of its values. */
+/**
+ * A group of requests for one URL that missed in the same way. It keeps no request, and no cookie or credential value.
+ */
 interface Run {
   scheme: string
   host: string
@@ -31,7 +33,7 @@ interface Run {
 
 const RUNS_PER_URL = 6
 const LONGEST_NAMES = 400
-/** The most that the runs of one URL can take. With the total, it makes for the last 1,000 to 2,000 URLs. */
+/** The most memory that the runs of one URL can take. `BYTES_IN_ALL` then holds the last 1,000 to 2,000 URLs. */
 const BYTES_PER_URL = 8 * 1024
 const BYTES_IN_ALL = 16 * 1024 * 1024
 
@@ -82,7 +84,7 @@ export class MissHistory {
     ]
   }
 
-  /** The latest first, on every host. Misses under a rule that has changed since say nothing of today's. */
+  /** The recent misses for a target on every host, latest first. Those under a rule that has changed are left out. */
   recall(target: string, rule: Rule): RecentMiss[] {
     const now = this.#engine.now()
     return this.#current(target, rule).map(({ scheme, host, method, status, outcome, count, at, ...run }) => {
@@ -153,14 +155,14 @@ export class MissHistory {
     if (outcome.stored && outcome.provisional) this.#promised.set(request, run)
     run.count++
     run.at = this.#engine.now()
-    // An outcome that was kept for each request would have to be moved to V8's old generation.
+    // An equal outcome is not replaced, because V8 would have to move each new one to the old generation.
     if (!isSameOutcome(run.outcome, outcome)) run.outcome = outcome
     const latestFirst =
       alike === 0 ? runs : [run].concat(runs.filter((other) => other !== run).slice(0, RUNS_PER_URL - 1))
     this.#byTarget.set(key, latestFirst, BYTES_PER_URL)
   }
 
-  /** The request's headers said "stored", and its body then proved otherwise. */
+  /** Corrects a miss whose `Cache-Status` said `stored`, but whose body could not be stored after all. */
   #correct(request: Request, rule: Rule, outcome: Outcome): void {
     const promised = this.#promised.get(request)
     if (promised === undefined) return

@@ -1,7 +1,7 @@
 // Remembers the hashes of keys that S3-FIFO has evicted lately.
 
 const BUCKET_SLOTS = 8
-/** A key that happens to have this hash is taken for remembered, which is harmless. */
+/** Marks an empty slot. A key whose hash is 0 may wrongly count as remembered, which is harmless. */
 const EMPTY = 0
 
 /**

@@ -17,7 +17,7 @@ export interface EvictionPolicy {
   add(id: RowId): void
   /** Records a hit. */
   touch(id: RowId): void
-  /** Sets the row's `size`, and keeps its standing. The next victim may be this very row. */
+  /** Sets the row's `size`, and keeps its place in the eviction order. The next victim may be this very row. */
   resize(id: RowId, size: number): void
   /** Forgets a purged or expired row, and leaves no trace of it. */
   remove(id: RowId): void

@@ -6,7 +6,7 @@
 import type { RowId, Rows } from '../rows.js'
 import { LARGE_BODY } from './pins.js'
 
-/** A small body keeps its whole segment alive while it is sent, so a segment is no larger than a body may be unpinned. */
+/** A small body keeps its whole segment alive while it is sent, so a segment must be too small to need a pin. */
 const SEGMENT_BYTES = LARGE_BODY
 /** A larger record gets a segment of its own, so that little is wasted at the end of the shared ones. */
 const LARGEST_SHARED_RECORD = 24 * 1024

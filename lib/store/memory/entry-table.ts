@@ -1,4 +1,4 @@
-// Holds entries as bytes, and finds them by key, URL, tag or end. `MemoryStore` decides which ones to hold.
+// Holds entries as bytes, and finds them by key, URL, tag or expiry. `MemoryStore` decides which ones to hold.
 import type { ReusePolicy } from '../../policy/reuse.js'
 import type { Entry } from '../entry.js'
 import { type RowId, Rows } from '../rows.js'
@@ -28,7 +28,7 @@ export class EntryTable {
     return this.hot.get(id) ?? this.#decode(id)
   }
 
-  /** The same for a request, which may well be followed by more for the same entry. */
+  /** Like `slotOf`, but it offers the slot to the hot slots, because more requests for the entry may follow. */
   slotForRequest(id: RowId): Slot {
     const hot = this.hot.get(id)
     if (hot !== undefined) return hot

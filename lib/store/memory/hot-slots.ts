@@ -24,8 +24,8 @@ export class HotSlots {
   }
 
   /**
-   * Keeps a slot if there is room to spare, or if its row was also the last one offered for its place.
-   * Entries that are seldom asked for would otherwise push each other out, and only make work for the garbage collector.
+   * Keeps a slot if there is room to spare, or if its row was also the last one offered for its place. Otherwise,
+   * rarely requested entries would push each other out, and only make work for the garbage collector.
    */
   offer(slot: Slot, bytes: number): void {
     const place = slot.id & (PLACES - 1)

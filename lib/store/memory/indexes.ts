@@ -1,4 +1,4 @@
-// Finds rows by URL, by tag and by the time that they end, at a cost that follows what is found and not what is held.
+// Finds rows by URL, by tag and by expiry. A search costs in proportion to its results, not to the cache's size.
 import sortedBtree from 'sorted-btree'
 import { locatorPrefix, type Selector } from '../../policy/purge.js'
 import { hashOf } from '../hash.js'
@@ -22,7 +22,7 @@ const NODE_SIZE = 128
 const WANTED = 0
 const IDS = 2 ** ID_BITS
 
-/** A tag's hash fills the bits of a safe integer that an id leaves free. */
+/** A key of the tag index is a safe integer, with the tag's hash in its high bits and a row's id in its low bits. */
 const firstKeyOf = (tag: string) => (hashOf(tag) >>> (32 - (53 - ID_BITS))) * IDS
 
 export class Indexes {
@@ -59,7 +59,7 @@ export class Indexes {
     return this.#ends.minKey()
   }
 
-  /** Files a row under the later end that its use has earned it. */
+  /** Moves a row to a later expiry, because a hit has extended its `idle` limit. */
   postpone(id: RowId, endsAt: number): void {
     this.#ends.delete(id)
     this.#rows.setSweepAt(id, endsAt)

@@ -1,6 +1,7 @@
+// Matches an entry against all the selectors of a purge at once.
 import { matcherFor, type PurgeMatcher, type Selector } from '../../policy/purge.js'
 
-/** Whether any of the selectors matches. URLs and tags are looked up, so a purge of thousands costs no more for each entry. */
+/** URLs and tags are looked up in maps, so the cost for each entry stays the same if a purge names thousands. */
 export function matcherForAny(selectors: readonly Selector[]): PurgeMatcher {
   const byTarget = new Map<string, PurgeMatcher[]>()
   const byTag = new Map<string, PurgeMatcher[]>()

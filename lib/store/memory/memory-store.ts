@@ -18,13 +18,13 @@ import { type Prepared, Slot } from './slot.js'
 
 /** Lower tiers are told of an entry's use this often in each `idle` period. */
 const NOTES_PER_IDLE = 4
-/** Hot slots come on top of the budget. They may take a quarter as much again, within these bounds. */
+/** Hot slots are not counted in the budget. They may take a further quarter of it, within these bounds. */
 const HOT_BYTES = { least: 1024 * 1024, most: 24 * 1024 * 1024 }
 
-/** Is told of entries that go to make room, or because their time is over. */
+/** It is called for each entry that is evicted or expires. */
 export type DropListener = (why: 'evict' | 'expire', entry: Entry) => void
 
-/** A purge whose entries are still being removed. It reaches those up to `lastSerial`, and no later ones. */
+/** A purge whose entries are still being removed. It applies only to entries with a serial up to `lastSerial`. */
 interface Reclaim {
   purge: Purge
   matches: PurgeMatcher
@@ -36,7 +36,7 @@ interface Reclaim {
 export class MemoryStore {
   /** Runs before each lookup, and may call `suspend`. */
   beforeUse: (() => void) | undefined
-  /** Is told, now and then, of an entry with an `idle` limit that is still being asked for. */
+  /** It is called now and then for an entry with an `idle` limit that is still being requested. */
   onStillWanted: ((entry: Entry) => void) | undefined
   readonly pinned = new PinnedBytes()
   readonly #table = new EntryTable()
@@ -162,7 +162,7 @@ export class MemoryStore {
     this.#rows.delete(id)
   }
 
-  /** It takes effect at once, and resolves with the number of entries that it reached once they have been removed. */
+  /** Applies a purge at once. It resolves with the number of matching entries when they have all been dealt with. */
   async purge(purge: Purge): Promise<number> {
     const reclaim = { purge, matches: matcherForAny(purge.selectors), lastSerial: this.#table.serial, count: 0 }
     const { indexes } = this.#table
@@ -217,7 +217,7 @@ export class MemoryStore {
     }
   }
 
-  /** Applies to one slot every purge under way that reaches it. It returns what is left: the slot, a stale one, or nothing. */
+  /** Applies the purges under way to one slot. It returns the same slot, a stale one, or nothing if it was removed. */
   #afterReclaims(slot: Slot): Slot | undefined {
     const reaching = this.#reclaims.filter(
       ({ lastSerial, matches }) => slot.serial <= lastSerial && matches(slot.entry),
@@ -279,7 +279,7 @@ export class MemoryStore {
     this.#makeRoom(0, 0, growth)
   }
 
-  /** It frees no more than the newcomer needs, so that a budget that has just shrunk is not reached in one step. */
+  /** Evicts only as much as the new entry needs, so that one call never does all the work after a budget shrinks. */
   #makeRoom(bytes: number, entries: number, needed = bytes): void {
     const floor = this.#bytes - needed
     while (this.#isOver(bytes, entries) && this.#bytes > floor && this.#evictOne());

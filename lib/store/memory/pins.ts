@@ -1,7 +1,8 @@
+// Tracks large bodies that clients are still reading, because evicting them frees no memory.
 import type { EventEmitter } from 'node:events'
 import type { StoredBody } from '../entry.js'
 
-/** A smaller body is no more than any connection may hold in its buffers. */
+/** A body up to this size is not pinned, because any connection may hold as much in its buffers. */
 export const LARGE_BODY = 256 * 1024
 
 interface Pin {
@@ -10,10 +11,10 @@ interface Pin {
   onUnpinned: (() => void) | undefined
 }
 
-/** By the memory itself, so that a range counts as the whole body that it keeps alive. */
+/** Pins are keyed by the underlying buffer, so that a range counts as the whole body that it keeps alive. */
 const pins = new WeakMap<ArrayBufferLike, Pin>()
 
-/** Notes that a client is being sent these bytes. For a large body, it gives the function to call, once, afterwards. */
+/** Notes that a client is being sent these bytes. For a large body, it returns a function to call once, to unpin. */
 export function pin(bytes: Buffer): (() => void) | undefined {
   const { buffer } = bytes
   if (buffer.byteLength <= LARGE_BODY) return undefined
@@ -27,17 +28,17 @@ export function pin(bytes: Buffer): (() => void) | undefined {
   }
 }
 
-/** Lends the bytes until the stream closes. */
+/** Pins the bytes until the stream closes. */
 export function pinUntilClosed<Stream extends EventEmitter>(stream: Stream, bytes: Buffer): Stream {
   const unpin = pin(bytes)
   return unpin ? stream.once('close', unpin) : stream
 }
 
-/** The bodies that have left a store, but not memory, since slow clients are still being sent them. */
+/** Counts the bodies that have left the store but are still in memory, because slow clients are reading them. */
 export class PinnedBytes {
   bytes = 0
 
-  /** A revalidated entry passes its buffers on to its `successor`. */
+  /** Counts a removed body while it is pinned. Buffers that a revalidation passes to `successor` are not counted. */
   add(body: StoredBody, successor?: StoredBody): void {
     for (const name of ['identity', 'gzip', 'br'] as const) {
       const form = body[name]

@@ -1,6 +1,6 @@
 // The bytes of an entry in memory. They never leave the process, so this layout may change in any release.
 //
-// A record holds two lengths, twelve times, the key by which URLs are sorted, the other fields as JSON, and a small body.
+// A record holds two lengths, twelve timing values, the URL's sort key, the other fields as JSON, and a small body.
 import type { Coding } from '../../http/coding.js'
 import type { EsiPart } from '../../http/esi.js'
 import type { Credentials } from '../../policy/plan.js'
@@ -21,7 +21,7 @@ export interface EncodedRecord {
   json: string
   jsonLength: number
   isLarge: boolean
-  /** Of the record. */
+  /** The record's length in bytes. */
   length: number
   /** All the bytes that holding the entry costs. */
   size: number
@@ -70,11 +70,11 @@ const SORT_KEY = 104
 
 const LARGEST_SMALL_BODY = 16 * 1024
 // What an entry costs beside its record. `node bench/storage.js sizes` checks these against the process's memory.
-/** Its row, its bucket and its place in two indexes. */
+/** This covers the entry's row, its bucket and its place in two indexes. */
 const ENTRY_OVERHEAD = 110
 const TAG_OVERHEAD = 16
 const BUFFER_OVERHEAD = 400
-/** How far ahead among the origin's lines an equal one is looked for. */
+/** `withReferences` looks this many lines ahead in the origin's headers for an equal line. */
 const LINES_SEARCHED = 16
 
 export function encodeRecord(entry: Entry): EncodedRecord {
@@ -215,7 +215,7 @@ export function readRecord({ bytes, view }: Segment, start: number, large: Large
   }
 }
 
-/** Most lines for clients are the origin's own, in the same order. Each of those becomes its index among the origin's. */
+/** Most header lines for clients repeat the origin's, in order. Each such line is stored as an index into those. */
 function withReferences(lines: readonly string[], origin: readonly string[]): (string | number)[] {
   const encoded: (string | number)[] = []
   let from = 0
@@ -250,7 +250,7 @@ export function sortKeyOf(host: string, locator: string): string {
   })
 }
 
-/** Stands in for a record in `compareSortKeys`, at the start 0. */
+/** Makes a record that holds only a sort key and starts at offset 0, to search with `compareSortKeys`. */
 export function recordOfSortKey(sortKey: string): DataView {
   const bytes = Buffer.allocUnsafe(SORT_KEY + sortKey.length)
   bytes.writeUInt32BE(sortKey.length, SORT_KEY_LENGTH)

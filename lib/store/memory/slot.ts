@@ -19,9 +19,9 @@ const sharedFingerprint = memoised(interned)
 /** The entry is decoded, and stays whole and unchanged whatever happens to its row afterwards. */
 export class Slot {
   readonly id: RowId
-  /** No other entry has it. An entry gets a new one when it is replaced, or made stale by a soft purge. */
+  /** A number that no other entry has. It changes when the entry is replaced, or made stale by a soft purge. */
   readonly serial: number
-  // A hit reads these three here. Each further object that it had to load would cost it a miss in the processor's cache.
+  // These three are copied from the entry, because each further object that a hit loads may miss the CPU's cache.
   readonly #key: string
   readonly #fingerprint: string
   readonly #suitsAnyHeaders: boolean
