@@ -1,14 +1,21 @@
 // Adds the Brotli coding to entries whose clients accept it, in the background and one at a time.
+
 import type { MemoryStore } from '../../store/memory/memory-store.js'
 import type { Slot } from '../../store/memory/slot.js'
+import { RecentMap } from '../../util/recent-map.js'
 import { brotli, decode } from '../body/codec.js'
 
 const LONGEST_QUEUE = 64
+const NO_GAIN_BYTES = 1024 * 1024
+
+/** Different hits may have different `Slot` objects for one entry, and each cache counts its own serials. */
+const nameOf = (slot: Slot) => `${slot.serial} ${slot.entry.key}`
 
 /** An entry that finds the queue full is offered again at its next hit. */
 export class BrotliQueue {
-  /** It is keyed by serial, because different hits may have different `Slot` objects for the same entry. */
-  readonly #waiting = new Map<number, { slot: Slot; memory: MemoryStore }>()
+  readonly #waiting = new Map<string, { slot: Slot; memory: MemoryStore }>()
+  /** The entries that Brotli did not make smaller, so that they are not compressed again at every hit. */
+  readonly #noGain = new RecentMap<true>(NO_GAIN_BYTES)
   readonly #onError: (error: unknown) => void
   #working: Promise<void> | undefined
 
@@ -17,8 +24,10 @@ export class BrotliQueue {
   }
 
   offer(slot: Slot, memory: MemoryStore): void {
-    if (slot.brotliIsLarger || this.#waiting.size >= LONGEST_QUEUE || this.#waiting.has(slot.serial)) return
-    this.#waiting.set(slot.serial, { slot, memory })
+    if (this.#waiting.size >= LONGEST_QUEUE) return
+    const name = nameOf(slot)
+    if (this.#waiting.has(name) || this.#noGain.get(name)) return
+    this.#waiting.set(name, { slot, memory })
     this.#working ??= this.#work()
   }
 
@@ -32,9 +41,9 @@ export class BrotliQueue {
   }
 
   async #work(): Promise<void> {
-    for (const [serial, { slot, memory }] of this.#waiting) {
+    for (const [name, { slot, memory }] of this.#waiting) {
       await this.#recode(slot, memory).catch(this.#onError)
-      this.#waiting.delete(serial)
+      this.#waiting.delete(name)
     }
     this.#working = undefined
   }
@@ -45,6 +54,6 @@ export class BrotliQueue {
     const plain = body.identity ?? (await decode(body.gzip, 'gzip', body.length))
     const br = typeof plain === 'string' ? undefined : await brotli(plain)
     if (br !== undefined && br.length < body.gzip.length) memory.addCoding(slot, { br })
-    else slot.brotliIsLarger = true
+    else this.#noGain.set(nameOf(slot), true)
   }
 }

@@ -1,4 +1,5 @@
 // Carries out purges, and the invalidation that follows an unsafe request (RFC 9111 §4.4).
+
 import { LarderError } from '../../config/error.js'
 import type { ResponseHead } from '../../http/message.js'
 import { canonicalHost } from '../../http/target.js'
@@ -15,6 +16,7 @@ import type { Request } from '../../policy/request.js'
 import type { Rule } from '../../policy/rule.js'
 import type { RuleSet } from '../../policy/rule-set.js'
 import type { Cache, PurgeResult } from '../../store/cache.js'
+import { atMost } from '../../util/time-limit.js'
 import type { EngineEvents } from './events.js'
 
 /** The other workers of this node. */
@@ -88,12 +90,11 @@ export class Purger {
       .flatMap((target) => urlSelectors({ host, target }, this.#merging))
       .concat(invalidatedGroups(request, response))
     if (selectors.length === 0) return
-    await new Promise<unknown>((resolve) => {
-      const timer = setTimeout(resolve, INVALIDATION_WAIT_MS)
-      this.#spread(selectors, false, undefined)
-        .then(resolve, (error) => this.#context.events.report(error, request))
-        .finally(() => clearTimeout(timer))
-    })
+    const spread = this.#spread(selectors, false, undefined)
+    await atMost(
+      INVALIDATION_WAIT_MS,
+      spread.catch((error) => this.#context.events.report(error, request)),
+    )
   }
 
   async #spread(selectors: Selector[], soft: boolean, cache: string | undefined): Promise<PurgeResult> {

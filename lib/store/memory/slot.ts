@@ -32,8 +32,6 @@ export class Slot {
   prepared: Prepared | undefined = undefined
   /** The heap that it holds while it is among the hot slots. */
   heapBytes = 0
-  /** True once Brotli has been tried on its body, and has not made it smaller. */
-  brotliIsLarger = false
   readonly #rows: Rows
 
   constructor(rows: Rows, id: RowId, entry: Entry) {
