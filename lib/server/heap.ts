@@ -1,4 +1,4 @@
-// Tunes V8's garbage collector to keep the proxy's memory small.
+// Tunes V8's garbage collector, to keep the proxy's pauses rare and its memory small.
 import { PerformanceObserver } from 'node:perf_hooks'
 import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8'
 
@@ -7,10 +7,12 @@ const LARGEST_YOUNG_GENERATION = 32 * 1024 * 1024
 
 const wasGiven = (flag: RegExp) => flag.test(`${process.execArgv.join(' ')} ${process.env.NODE_OPTIONS}`)
 
-/** Call this only in a process that Larder owns. A `--max-semi-space-size` given to Node.js takes precedence. */
-export function keepHeapTight(): void {
+/** Call this only in a process that Larder owns. A limit that was given to Node.js takes precedence. */
+export function tuneHeap(): void {
   // A connection's first request lives long, so V8 would allocate every later one in the old generation.
   setFlagsFromString('--no-allocation-site-pretenuring')
+  // This is the most that V8 would choose. After a quiet moment it chooses 10%, and then collects again at once.
+  if (!wasGiven(/--heap.growing.percent/)) setFlagsFromString('--heap-growing-percent=300')
   if (Number.parseInt(process.versions.node, 10) > 22 && !wasGiven(/--max.semi.space.size/)) capYoungGeneration()
 }
 

@@ -1,7 +1,7 @@
 // Runs the server for the `larder` command, and handles the process's signals.
 import type { Config } from '../config/config.js'
 import { type ConfigFlags, loadConfig } from '../config/load.js'
-import { keepHeapTight } from './heap.js'
+import { tuneHeap } from './heap.js'
 import { createLogger, type Logger } from './log/logger.js'
 import type { Service } from './start.js'
 
@@ -14,7 +14,7 @@ export interface RunOptions {
 
 /** Runs the proxy as a process's whole job. It resolves once SIGTERM or SIGINT has drained it. */
 export async function runServer({ config, file, flags }: RunOptions): Promise<void> {
-  keepHeapTight()
+  tuneHeap()
   const logger = createLogger(config.log)
   const reread = () => loadConfig({ file, flags }).config
   let stopping = false

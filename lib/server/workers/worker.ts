@@ -1,5 +1,5 @@
 // The entry point of a worker process. It reads no config: the primary sends the one that is running.
-import { keepHeapTight } from '../heap.js'
+import { tuneHeap } from '../heap.js'
 import { Instance } from '../instance.js'
 import { createLogger } from '../log/logger.js'
 import { Channel, type Port, type PrimaryCalls, type WorkerCalls } from './channel.js'
@@ -8,7 +8,7 @@ import { Channel, type Port, type PrimaryCalls, type WorkerCalls } from './chann
 const PURGE_TIMEOUT_MS = 20_000
 const QUESTION_TIMEOUT_MS = 65_000
 
-keepHeapTight()
+tuneHeap()
 
 let instance: Instance | undefined
 
