@@ -1,13 +1,22 @@
 // Changes how undici reads and writes a socket, to spare each request the work of Node.js's streams.
 import type { Socket } from 'node:net'
+import { Readable } from 'node:stream'
 import { readDirectly, writeDirectly } from '../util/direct-io.js'
 import type { ContinueFilter } from './continue-filter.js'
 
 type Write = (chunk: string | Buffer, ...rest: unknown[]) => boolean
 
+const LARGEST_READ = 64 * 1024
+
 /** Call this after the socket connects and before undici gets it. Its input goes through `filter`, then `onInput`. */
 export function prepareForUndici(socket: Socket, filter: ContinueFilter, onInput: (bytes: Buffer) => void): void {
   const read = socket.read.bind(socket)
+  // A paused undici puts back what it has not parsed. If it took the whole buffer each time, the socket would read on
+  // without limit. `Socket#read` always restarts a direct socket, so the stream's own method is used.
+  const readBuffered = (): Buffer | null =>
+    socket.readableLength > LARGEST_READ && !socket.destroyed
+      ? Readable.prototype.read.call(socket, LARGEST_READ)
+      : read()
   /** The bytes that have just come, while undici is being asked to read them. */
   let offered: Buffer | null = null
   const isDirect = readDirectly(socket, (length, bytes) => {
@@ -25,7 +34,7 @@ export function prepareForUndici(socket: Socket, filter: ContinueFilter, onInput
   socket.read = (size) => {
     // Streams call `read(0)` themselves, to ask for more.
     if (size !== undefined) return read(size)
-    const chunk = offered ?? (isDirect && socket.readableLength === 0 ? null : read())
+    const chunk = offered ?? (isDirect && socket.readableLength === 0 ? null : readBuffered())
     offered = null
     const passed = filter.pass(chunk)
     if (passed !== null) onInput(passed)

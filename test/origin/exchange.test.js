@@ -1,7 +1,7 @@
 import { once } from 'node:events'
 import { PassThrough, Readable } from 'node:stream'
 import { buffer } from 'node:stream/consumers'
-import { setTimeout as pause } from 'node:timers/promises'
+import { setImmediate as nextTurn, setTimeout as pause } from 'node:timers/promises'
 import { Worker } from 'node:worker_threads'
 import t from 'tap'
 import { ContinueFilter } from '#lib/origin/continue-filter.js'
@@ -240,6 +240,24 @@ t.test('a reader that waits holds the origin back, and its wait is no timeout', 
     for await (const chunk of body) length += chunk.length
     t.equal(length, megabytes * MEGABYTE.length, `${name}: all of it arrives`)
   }
+})
+
+t.test('a reader that takes one small chunk at a time holds the origin back too', async (t) => {
+  const piece = Buffer.from(`400\r\n${'x'.repeat(1024)}\r\n`.repeat(64))
+  const pieces = 1536
+  let sent = 0
+  const { open } = await against(t, async (socket) => {
+    socket.write('HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n')
+    for (; sent < pieces; sent++) await new Promise((resolve) => socket.write(piece, resolve))
+    socket.write('0\r\n\r\n')
+  })
+  const { body } = await open()
+  let length = 0
+  // The limit leaves room for the kernel's buffers.
+  const isHeldBack = () => sent < pieces / 4
+  for (; length < MEGABYTE.length * 2 && isHeldBack(); await nextTurn()) length += body.read(1024)?.length ?? 0
+  t.ok(isHeldBack(), `${sent} pieces of 64KB were sent while ${length} bytes were read`)
+  body.destroy()
 })
 
 t.test('a body that fills the buffer with its last bytes survives the close behind it', async (t) => {
