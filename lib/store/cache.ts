@@ -3,10 +3,11 @@ import type { CacheConfig } from '../config/config.js'
 import type { Purge } from '../policy/purge.js'
 import { RecentMap } from '../util/recent-map.js'
 import type { Backing, PurgeResult, TierUsage } from './backing.js'
-import type { StoredBody } from './entry.js'
+import type { Entry, StoredBody } from './entry.js'
 import { EVERYTHING, encodePurge } from './format/purge-format.js'
 import { type DropListener, MemoryStore } from './memory/memory-store.js'
 import { LARGE_BODY } from './memory/pins.js'
+import type { Slot } from './memory/slot.js'
 import { PurgeLog } from './purge-log.js'
 import { openTiers } from './tiers/open.js'
 
@@ -82,6 +83,17 @@ export class Cache {
   /** True if a body from a lower tier may enter memory. The limit is higher here, since a refusal costs a fetch. */
   admits({ identity, gzip }: StoredBody): boolean {
     return ((identity ?? gzip)?.length ?? 0) <= LARGE_BODY || this.memory.pinned.bytes <= this.#capacity.bytes
+  }
+
+  /**
+   * Puts an entry in memory, unless a purge after `position` matches it. A listener can make such a purge while other
+   * entries expire or are evicted, and that is too early for the purge to find this one.
+   */
+  hold(entry: Entry, position: number, now: number): Slot | 'purged' | undefined {
+    const slot = this.memory.put(entry, now)
+    if (this.log.position === position || !this.log.touches(entry, position)) return slot
+    if (slot) this.memory.remove(slot)
+    return 'purged'
   }
 
   /** Applies new budgets. Other settings need a restart. */

@@ -1,5 +1,7 @@
 import { text } from 'node:stream/consumers'
 import t from 'tap'
+import { tiersOpen } from '../store/support/entries.js'
+import { createFolder } from '../support/command.js'
 import { scenario } from '../support/scenario.js'
 import { inTurn, page, saying, streamsNext, validating } from './answers.js'
 
@@ -202,6 +204,31 @@ t.test('a write beats a fetch that is under way', async (t) => {
   await post('/a')
   held.release()
   await earlier
+  t.equal((await get('/a')).text, '/a #3')
+})
+
+t.test('a purge by a listener reaches the entry that room is being made for', async (t) => {
+  const { get, engine, purge } = await scenario(t, { caches: { default: { maxEntries: 1 } } })
+  await get('/a')
+  const stop = engine.events.on('evict', () => purge({ all: true }))
+  t.has(await get('/b'), { text: '/b #2', detail: 'purged' })
+  stop()
+  t.equal((await get('/b')).text, '/b #3')
+})
+
+t.test('a purge by a listener reaches an entry on its way up from a lower tier', async (t) => {
+  const settings = { maxEntries: 1, disk: { path: createFolder(t, {}) } }
+  const { get, engine, purge } = await scenario(t, { caches: { default: settings } })
+  const cache = engine.caches.get('default')
+  await tiersOpen(cache)
+  for (const path of ['/a', '/b']) await get(path)
+  await cache.backing.flush()
+  let purged
+  engine.events.on('evict', () => {
+    purged ??= purge({ all: true })
+  })
+  await get('/a')
+  await purged
   t.equal((await get('/a')).text, '/a #3')
 })
 

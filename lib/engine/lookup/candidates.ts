@@ -44,8 +44,10 @@ export function promote({ cache, matcher, services }: CacheContext, found: Found
   const now = services.now()
   const entry = cache.log.applyPurgesSince(found.entry, position)
   if (entry === undefined || now >= entry.reuse.keepUntil || !cache.admits(entry.body)) return undefined
+  const checkedAt = cache.log.position
   const current = cache.memory.find(matcher, now)
   const isNewer = current === undefined || current.entry.fetchedAt < entry.fetchedAt
-  const slot = isNewer ? cache.memory.put(entry, now) : current
+  const slot = isNewer ? cache.hold(entry, checkedAt, now) : current
+  if (slot === 'purged') return undefined
   return { entry: slot?.entry ?? entry, position: cache.log.position, slot, tier: found.tier } satisfies Candidate
 }

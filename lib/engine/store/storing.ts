@@ -17,6 +17,7 @@ export function store(fill: FillContext, fetched: Entry): Stored {
   const { cache, matcher, services, request } = fill.leader
   const now = services.now()
   const entry = cache.log.applyPurgesSince(fetched, fill.position)
+  const { position } = cache.log
   if (weakensEtag(fetched) && fetched.originHeaders.includes(fetched.body.etag)) {
     services.weakened.note(request, fetched.body.etag)
   }
@@ -29,7 +30,8 @@ export function store(fill: FillContext, fetched: Entry): Stored {
   const overtaken =
     current !== undefined && current.fetchedAt !== fill.previous?.fetchedAt && current.fetchedAt > entry.fetchedAt
   if (overtaken) return { refused: undefined, written: undefined }
-  const slot = cache.memory.put(entry, now)
+  const slot = cache.hold(entry, position, now)
+  if (slot === 'purged') return { refused: 'purged', written: undefined }
   if (slot === undefined && cache.backing === undefined) return { refused: 'too-large', written: undefined }
   services.events.emit('store', { cache: cache.name, entry })
   return { refused: undefined, written: cache.backing?.write(entry) }
