@@ -3,7 +3,7 @@ import { parseCacheControl, parseSeconds } from '../http/cache-control.js'
 import { formatHttpDate, parseHttpDate } from '../http/date.js'
 import type { Fields } from '../http/fields.js'
 import { splitList, splitPair, tokenList } from '../http/list.js'
-import { memoised } from '../util/memoised.js'
+import { memoisedByName } from '../util/memoised.js'
 import { hasPersonalKey, type Lookup } from './plan.js'
 import type { ReusePolicy } from './reuse.js'
 import type { Storable } from './storable.js'
@@ -107,4 +107,4 @@ export function addToVary(headers: Fields, names: readonly string[]): Fields {
     : headers.with('Vary', [...splitList(vary), ...missing.map(capitalised)].join(', '))
 }
 
-const capitalised = memoised((name) => name.replace(/(?<=^|-)[a-z]/g, (letter) => letter.toUpperCase()))
+const capitalised = memoisedByName((name) => name.replace(/(?<=^|-)[a-z]/g, (letter) => letter.toUpperCase()))

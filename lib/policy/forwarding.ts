@@ -6,7 +6,7 @@ import { lowerCaseName } from '../http/field-names.js'
 import { Fields } from '../http/fields.js'
 import { isHopByHop, withoutConnectionOptions } from '../http/hop-by-hop.js'
 import { splitList, splitPair, unquote } from '../http/list.js'
-import { memoised } from '../util/memoised.js'
+import { memoisedByName } from '../util/memoised.js'
 
 /** The request headers that can state a scheme or a host. */
 export interface RouteHeaders {
@@ -144,7 +144,7 @@ function formatForwarded({ chain, host, scheme }: Hop): string {
 }
 
 /** True for the headers that go from the client to the origin as they are. */
-const isPassedOn = memoised(
+const isPassedOn = memoisedByName(
   (name) => !isHopByHop(name) && !isForwardingHeader(dashed(name)) && !DROPPED.has(dashed(name)),
 )
 

@@ -2,7 +2,7 @@
 
 import { AcceptedCodings } from '../http/coding.js'
 import { combine, type Fields } from '../http/fields.js'
-import { memoised } from '../util/memoised.js'
+import { memoisedByName } from '../util/memoised.js'
 import { dashed, type RouteHeaders } from './forwarding.js'
 
 export interface HeaderSummary extends RouteHeaders {
@@ -53,7 +53,7 @@ function findRole(name: string) {
   return role ?? (name.startsWith('x-forwarded-') ? 'x-forwarded-*' : 'none')
 }
 
-const roleOf = memoised(findRole)
+const roleOf = memoisedByName(findRole)
 const NONE: readonly string[] = []
 const PLAIN_ONLY = AcceptedCodings.parse('')
 

@@ -8,9 +8,12 @@ export function ownCopy(bytes: Buffer): Buffer {
   return copy
 }
 
-/** A copy that keeps no larger string alive, as a slice or a concatenation would. V8 flattens a string to slice it. */
+/**
+ * A copy that keeps no larger string alive, as a slice or a concatenation would. V8 makes those only from 13 characters
+ * on. The result of `join` is one flat run of characters, which is also the quickest kind to compare.
+ */
 export function ownText(text: string): string {
-  return text.length < 13 ? text : ` ${text}`.slice(1)
+  return text.length < 13 ? text : [text[0], text.slice(1)].join('')
 }
 
 /** The one copy of a string that V8 keeps for property names. It can compare two of those by address alone. */

@@ -5,7 +5,7 @@ import { dashed } from '../../policy/forwarding.js'
 import { forwardedUnder, type Lookup } from '../../policy/plan.js'
 import { SURROGATE_NAME } from '../../policy/response-directives.js'
 import type { Rule } from '../../policy/rule.js'
-import { memoised } from '../../util/memoised.js'
+import { memoisedByName } from '../../util/memoised.js'
 
 const REPLACED_IN_A_FILL: ReadonlySet<string> = new Set([
   ...CONDITIONS_AND_RANGE,
@@ -13,7 +13,7 @@ const REPLACED_IN_A_FILL: ReadonlySet<string> = new Set([
   'surrogate-capability',
 ])
 
-const isReplacedInAFill = memoised((name) => REPLACED_IN_A_FILL.has(dashed(name)))
+const isReplacedInAFill = memoisedByName((name) => REPLACED_IN_A_FILL.has(dashed(name)))
 
 export function surrogateCapability(rule: Rule): string {
   return `${SURROGATE_NAME}="Surrogate/1.0${rule.settings.esi ? ' ESI/1.0' : ''}"`
