@@ -5,7 +5,7 @@ import { HttpError, json } from './api/problem.js'
 import type { Call, Incoming, Route, Routes } from './api/router.js'
 import { explain } from './explain/explain.js'
 import { purge } from './purge/purge.js'
-import { rankSites, type Surroundings } from './sites.js'
+import { rankSites, type SiteContext } from './sites.js'
 import { mergePage, readEntriesQuery } from './stats/entries.js'
 import { renderMetrics } from './stats/prometheus.js'
 import { summarise } from './stats/stats.js'
@@ -29,7 +29,7 @@ export async function gatherStats(worker: AdminWorker, { publicUrl }: ServerHook
 export function createRoutes(worker: AdminWorker, hooks: ServerHooks): Routes {
   const { core } = worker
 
-  async function surroundings(incoming: Incoming): Promise<Surroundings> {
+  async function surroundings(incoming: Incoming): Promise<SiteContext> {
     const sites = rankSites((await worker.askAll({ kind: 'sites' })).flat())
     return { config: core.config, rules: core.engine.rules, sites, listener: listenerOf(hooks.publicUrl?.(), incoming) }
   }
@@ -74,7 +74,7 @@ export function createRoutes(worker: AdminWorker, hooks: ServerHooks): Routes {
  * Returns the scheme and host that visitors use. If Larder has no listener, the admin API is mounted in the app, so the
  * admin request itself shows them.
  */
-function listenerOf(publicUrl: string | undefined, { socket, headers }: Incoming): Surroundings['listener'] {
+function listenerOf(publicUrl: string | undefined, { socket, headers }: Incoming): SiteContext['listener'] {
   if (publicUrl === undefined)
     return { scheme: (socket as TLSSocket).encrypted ? 'https' : 'http', host: headers.host ?? 'localhost' }
   const { protocol, host } = new URL(publicUrl)

@@ -48,7 +48,9 @@ export class Sites {
     if (hop.route === '' && latest?.host === host && latest.scheme === scheme && latest.relayedWith.length === 0)
       return latest
     const relayedWith =
-      hop.route === '' ? [] : ['Host', received.get('host') ?? '', ...new Fields(hop.vouched).only(ROUTE_HEADERS).lines]
+      hop.route === ''
+        ? []
+        : ['Host', received.get('host') ?? '', ...new Fields(hop.extraForwarded).only(ROUTE_HEADERS).lines]
     const name = `${scheme} ${host} ${relayedWith}`
     if (name.length > 1024) return undefined
     let site = this.#seen.get(name)
@@ -85,7 +87,7 @@ export function rankSites(seen: readonly SeenSite[]): Site[] {
   return [...totals.values()].sort((a, b) => b.stored - a.stored || b.answered - a.answered)
 }
 
-export interface Surroundings {
+export interface SiteContext {
   config: Config
   rules: RuleSet
   /** The busiest first. */
@@ -95,7 +97,7 @@ export interface Surroundings {
 }
 
 /** The site through which visitors would ask for a URL. `guessed` is true if none has been seen yet. */
-export function chooseSite(wanted: Wanted, around: Surroundings): { site: Site; guessed: boolean } {
+export function chooseSite(wanted: Wanted, around: SiteContext): { site: Site; guessed: boolean } {
   const { config, rules, sites, listener } = around
   const host = wanted.host === undefined ? undefined : canonicalHost(wanted.host)
   const onHost = sites.filter((site) => canonicalHost(site.host) === host)

@@ -11,7 +11,7 @@ import { Cache } from '../store/cache.js'
 import type { Services } from './context.js'
 import { PreparedReply } from './deliver/prepared-reply.js'
 import { Nesting } from './esi/nesting.js'
-import { answerPage } from './esi/page.js'
+import { assemblePage } from './esi/page.js'
 import { serveRequest } from './flow.js'
 import { planOrPass } from './plan.js'
 import { ownReply, type Reply, stamp } from './reply.js'
@@ -162,7 +162,17 @@ export class Engine {
       again && !originFor(rule).repeatable ? include(request, nesting) : this.#serve(request, rule, route)
     const cache = this.cacheFor(rule)
     const report = (error: Error) => this.events.report(error, page)
-    return answerPage({ page, rule, nesting, now: this.now, report, cache, gone: client.gone, shell, respond: include })
+    return assemblePage({
+      page,
+      rule,
+      nesting,
+      now: this.now,
+      report,
+      cache,
+      gone: client.gone,
+      shell,
+      respond: include,
+    })
   }
 
   #finishLater(request: Request, rule: Rule, route: Route, reply: Promise<Reply>): Promise<Reply> {

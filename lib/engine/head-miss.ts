@@ -29,8 +29,8 @@ export async function serveHeadMiss(
   const stale = isOriginFailure(response.status) ? serveStaleOnError(context, miss, response.status) : undefined
   if (stale) return stale
   // A response that must be revalidated each time would never make a HEAD hit.
-  const isWorthFilling = !lookup.hasAuthorization && pending.unreusable === undefined
-  if (isWorthFilling) fillBehind(findBestEntry(context, now, miss.stale)?.entry)
+  const usesTemplate = !lookup.hasAuthorization && pending.unreusable === undefined
+  if (usesTemplate) fillBehind(findBestEntry(context, now, miss.stale)?.entry)
   const outcome = { forward: miss.forward, detail: pending.unreusable ?? 'head' }
   return deliverPending(context, pending, undefined, { outcome, now, firstHand: pending })
 }

@@ -14,8 +14,8 @@ import { Rule } from '../policy/rule.js'
 import type { Core } from '../transport/core.js'
 import { isHttp2 } from '../transport/incoming.js'
 import { rejectionReply } from '../transport/proxy.js'
-import { Deadlines } from '../util/deadlines.js'
 import { RecentMap } from '../util/recent-map.js'
+import { TimerSet } from '../util/timer-set.js'
 import { AppClient } from './client/app-client.js'
 import { type AppRequest, isBoundForHeadHandler, type LayerRules, readAppRequest } from './client/app-request.js'
 import { headersOf } from './client/outer-headers.js'
@@ -58,7 +58,7 @@ export class AppCache {
     this.#core = core
     this.#services = {
       engine: core.engine,
-      deadlines: new Deadlines(),
+      timers: new TimerSet(),
       timeoutsFor: (rule) => (rule.settings.origin ?? core.config.origin)?.timeouts ?? DEFAULT_TIMEOUTS,
     }
   }
@@ -88,7 +88,7 @@ export class AppCache {
   /** After this call, requests go straight to the app. */
   close(): void {
     this.#closed = true
-    this.#services.deadlines.close()
+    this.#services.timers.close()
   }
 
   /**

@@ -17,7 +17,7 @@ export interface Borrower {
   /** undici is about to parse these bytes. */
   onInput(bytes: Buffer): void
   /** Tells the borrower that it will get no connection, or has lost the one that it had. */
-  turnAway(kind: 'failed' | 'cancelled', what: string): void
+  reject(kind: 'failed' | 'cancelled', what: string): void
 }
 
 type WriteCallback = (error?: NodeJS.ErrnoException | null) => void

@@ -84,7 +84,7 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
   start(connection: Connection): void {
     this.#connection = connection
     const { method, target, headers, body } = this.#request
-    const sent = body === undefined || Buffer.isBuffer(body) ? body : this.#standInFor(body)
+    const sent = body === undefined || Buffer.isBuffer(body) ? body : this.#proxyStreamFor(body)
     if (this.#failure) return
     const expectsContinue = this.#waiter.proceed !== undefined
     if (this.#upload && (expectsContinue || announcesTrailers(headers))) {
@@ -98,7 +98,7 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
     connection.dispatch({ method, path: target, headers: headers.lines as string[], body: sent, reset }, this)
   }
 
-  turnAway(kind: OriginError['kind'], what: string): void {
+  reject(kind: OriginError['kind'], what: string): void {
     // Even if the response is whole, undici may not have let go of the connection yet.
     this.#options.pool.release(this, false)
     this.#fail(kind, what)
@@ -271,7 +271,7 @@ export class Exchange implements Dispatcher.DispatchHandler, UploadHandler, Borr
   }
 
   /** undici destroys a body when its request fails. It gets a stand-in, so that the client can still get a response. */
-  #standInFor(body: Readable): Readable {
+  #proxyStreamFor(body: Readable): Readable {
     const standIn = new Transform({
       transform: (chunk, _encoding, done) => {
         // Each chunk of the upload restarts the timeout.

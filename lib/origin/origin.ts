@@ -30,7 +30,7 @@ export interface OriginResponse extends ResponseHead {
   /** Call it once the body has ended. */
   trailers?: (() => readonly string[]) | undefined
   /** The refusals that earlier middleware adds to this response. They count as if its headers held them. */
-  refusedAhead?: readonly Refusal[] | undefined
+  outerRefusals?: readonly Refusal[] | undefined
   /** True if the `writeHead` hooks of earlier middleware have not run yet, so any header may prove to be personal. */
   unvetted?: boolean | undefined
 }

@@ -25,10 +25,10 @@ export class Pool {
   }
 
   acquire(borrower: Borrower): void {
-    if (this.#state === 'destroyed') borrower.turnAway('cancelled', 'is no longer in use')
+    if (this.#state === 'destroyed') borrower.reject('cancelled', 'is no longer in use')
     else if (this.#inUse < this.#limit && this.#waiting.size === 0) this.#start(borrower)
     else if (this.#waiting.size < LONGEST_QUEUE) this.#waiting.add(borrower)
-    else borrower.turnAway('failed', `has ${LONGEST_QUEUE} requests waiting for one of its "maxConnections"`)
+    else borrower.reject('failed', `has ${LONGEST_QUEUE} requests waiting for one of its "maxConnections"`)
   }
 
   /** Takes back a borrower's connection, or removes the borrower from the queue. Further calls do nothing. */
@@ -62,7 +62,7 @@ export class Pool {
     this.retire()
     const borrowers = [...this.#connections].flatMap(({ borrower }) => borrower ?? [])
     for (const borrower of [...this.#waiting, ...borrowers]) {
-      borrower.turnAway('cancelled', 'is no longer in use')
+      borrower.reject('cancelled', 'is no longer in use')
     }
   }
 

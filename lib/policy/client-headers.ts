@@ -26,7 +26,7 @@ const REPLACED_BY_A_RULE: ReadonlySet<string> = new Set(['cache-control', 'expir
 const wholeSeconds = (milliseconds: number) => Math.min(Math.floor(milliseconds / 1000), YEAR_SECONDS)
 
 /** Rewrites a storable response's headers to tell clients and downstream caches how they may keep it. */
-export function tellClients(origin: Fields, verdict: Storable, lookup: Lookup): ClientCaching {
+export function cachingForClients(origin: Fields, verdict: Storable, lookup: Lookup): ClientCaching {
   const { lifetime, reuse, unreusable } = verdict
   const { browserTtl, keyHeaders, cookies } = lookup.rule.settings
   const ruled = lifetime.source === 'rule'
@@ -69,10 +69,10 @@ export function browserLifetimeLines(
   reuse: ReusePolicy,
   age: number,
 ): string[] {
-  const wished = seconds === 0 ? 0 : Math.min(age + seconds, YEAR_SECONDS)
+  const wanted = seconds === 0 ? 0 : Math.min(age + seconds, YEAR_SECONDS)
   // What was fetched with credentials keeps the origin's limit, in caches downstream too.
-  const limit = reuse.filledWith === 'none' ? wished : Math.max(0, wholeSeconds(reuse.anonymous.fresh - reuse.bornAt))
-  return lifetimeLines(Math.min(wished, limit), directives, reuse.bornAt)
+  const limit = reuse.filledWith === 'none' ? wanted : Math.max(0, wholeSeconds(reuse.anonymous.fresh - reuse.bornAt))
+  return lifetimeLines(Math.min(wanted, limit), directives, reuse.bornAt)
 }
 
 function lifetimeLines(maxAge: number, directives: string, bornAt: number): string[] {

@@ -40,7 +40,7 @@ export class Hop {
   /** The host that the client asked for, as it spelled it. */
   readonly host: string
   /** A trusted proxy's other `X-Forwarded-*` lines, which are passed on. */
-  readonly vouched = NONE
+  readonly extraForwarded = NONE
   /** What else the origin is told of the route, besides scheme, host and addresses. It is part of the key. */
   route = ''
   readonly #headers: Fields
@@ -60,9 +60,12 @@ export class Hop {
     const proto = firstMember(stated.forwardedProto) ?? forwardedParameter(stated.forwarded, 'proto')
     if (proto !== undefined) this.scheme = proto === 'https' || /^(?:https|wss)$/i.test(proto) ? 'https' : 'http'
     this.host = firstMember(stated.forwardedHost) ?? forwardedParameter(stated.forwarded, 'host') ?? hostHeader
-    if (stated.hasOtherForwarded) this.vouched = vouchedLines(headers, this)
+    if (stated.hasOtherForwarded) this.extraForwarded = extraForwardedLines(headers, this)
     // X-Forwarded-User is a credential, so it is in the key only where a rule says so.
-    const keyed = this.vouched.length === 0 ? NONE : new Fields(this.vouched).with('x-forwarded-user', undefined).lines
+    const keyed =
+      this.extraForwarded.length === 0
+        ? NONE
+        : new Fields(this.extraForwarded).with('x-forwarded-user', undefined).lines
     if (this.host !== hostHeader || keyed.length > 0) this.route = JSON.stringify([hostHeader, ...keyed])
   }
 
@@ -86,12 +89,12 @@ function firstMember(list: string | undefined): string | undefined {
   return list === undefined || (list !== '' && !/[, \t]/.test(list)) ? list : splitList(list)[0]
 }
 
-function vouchedLines(headers: Fields, { host, scheme }: Pick<Hop, 'host' | 'scheme'>): string[] {
+function extraForwardedLines(headers: Fields, { host, scheme }: Pick<Hop, 'host' | 'scheme'>): string[] {
   const lines: string[] = []
   const { names } = headers
   for (let at = 0; at < names.length; at++) {
     const name = names[at] as string
-    if (!isVouchedFor(name)) continue
+    if (!isExtraForwarded(name)) continue
     const value = headers.valueAt(at)
     if (name === 'x-forwarded-port' && value === (/:(\d+)$/.exec(host)?.[1] ?? DEFAULT_PORTS[scheme])) continue
     lines.push(headers.spellingAt(at), value)
@@ -100,7 +103,7 @@ function vouchedLines(headers: Fields, { host, scheme }: Pick<Hop, 'host' | 'sch
 }
 
 const DEFAULT_PORTS = { http: '80', https: '443' }
-const isVouchedFor = (name: string) => name[0] === 'x' && !REWRITTEN.has(name) && name.startsWith('x-forwarded-')
+const isExtraForwarded = (name: string) => name[0] === 'x' && !REWRITTEN.has(name) && name.startsWith('x-forwarded-')
 
 function statedAddresses(headers: Fields): string[] {
   const listed = headers.get('x-forwarded-for')
@@ -168,10 +171,10 @@ export function forwardedHeaders(received: Fields, hop: Hop, via: string): Field
     lines.push(own.spellingAt(at), own.valueAt(at))
     names.push(name)
   }
-  const { vouched, chain, scheme, host } = hop
-  for (let at = 0; at < vouched.length; at += 2) {
-    lines.push(vouched[at] as string, vouched[at + 1] as string)
-    names.push(lowerCaseName(vouched[at] as string))
+  const { extraForwarded, chain, scheme, host } = hop
+  for (let at = 0; at < extraForwarded.length; at += 2) {
+    lines.push(extraForwarded[at] as string, extraForwarded[at + 1] as string)
+    names.push(lowerCaseName(extraForwarded[at] as string))
   }
   lines.push('X-Forwarded-For', chain.join(', '), 'X-Forwarded-Proto', scheme)
   if (host !== '') lines.push('X-Forwarded-Host', host)

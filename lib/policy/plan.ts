@@ -68,16 +68,16 @@ export function planRequest(request: Request, rule: Rule): Pass | Lookup {
     cookie: cookies.role === 'keyed' ? cookies.forwarded : undefined,
     headers: keyHeaders.length === 0 ? NO_VALUES : keyHeaders.map((name) => forwardedValue({ request, cookies }, name)),
   })
-  const signatures = credentialsBorne(request, rule)
-  const hasAuthorization = signatures.length > 0
-  const unkeyedSignature =
-    hasAuthorization && signatures.some((name) => !keyHeaders.includes(name) || !headers.forwarded.has(name))
-  const credentials = unkeyedSignature ? 'authorization' : cookies.role === 'credential' ? 'cookie' : 'none'
+  const names = credentialNames(request, rule)
+  const hasAuthorization = names.length > 0
+  const hasUnkeyedAuthorization =
+    hasAuthorization && names.some((name) => !keyHeaders.includes(name) || !headers.forwarded.has(name))
+  const credentials = hasUnkeyedAuthorization ? 'authorization' : cookies.role === 'credential' ? 'cookie' : 'none'
   return { kind: 'lookup', request, rule, key, customKey, query, cookies, credentials, hasAuthorization, directives }
 }
 
 /** The names, as sent, of the request's headers that count as `Authorization` under this rule. */
-export function credentialsBorne({ headers }: Request, { settings, credentialHeaders }: Rule): readonly string[] {
+export function credentialNames({ headers }: Request, { settings, credentialHeaders }: Rule): readonly string[] {
   if (settings.credentialHeaders.length === 0) return headers.summary.credentials
   return [...new Set(headers.received.names.filter((name) => credentialHeaders.has(dashed(name))))]
 }
@@ -118,6 +118,6 @@ export function hasPersonalKey(lookup: Lookup): boolean {
 }
 
 /** True if the rule strips a parameter, or a cookie other than for analytics, which could have shaped the response. */
-export function stripsSomethingTelling({ query, cookies }: Lookup): boolean {
+export function stripsMeaningfulInput({ query, cookies }: Lookup): boolean {
   return query.stripped.length > 0 || !cookies.stripped.every(isAnalyticsCookie)
 }

@@ -70,8 +70,8 @@ function mayExtend(reuse: ReusePolicy, credentials: Credentials): boolean {
 export function coversError(reuse: ReusePolicy, { credentials, directives }: Reader, now: number): boolean {
   const deadlines = deadlinesFor(reuse, credentials)
   if (deadlines === undefined) return false
-  const wished = mayExtend(reuse, credentials) ? (directives?.staleIfError ?? 0) : 0
-  return now < Math.max(deadlines.ifError, deadlines.whileRevalidating, deadlines.fresh + wished)
+  const wanted = mayExtend(reuse, credentials) ? (directives?.staleIfError ?? 0) : 0
+  return now < Math.max(deadlines.ifError, deadlines.whileRevalidating, deadlines.fresh + wanted)
 }
 
 export function isOriginFailure(status: number): boolean {

@@ -20,7 +20,7 @@ export type Refusal = (typeof REFUSALS)[number]
 
 /** A response. `refusedAhead` lists the refusals that earlier middleware adds before it reaches the client. */
 export interface ResponseToCheck extends ResponseHead {
-  refusedAhead?: readonly Refusal[] | undefined
+  outerRefusals?: readonly Refusal[] | undefined
 }
 
 export interface Refused {
@@ -130,7 +130,7 @@ export function checkStorable(
   return { storable: true, status, reuse, lifetime, overruled, personalHeaders, unreusable }
 }
 
-function refusalsOf({ headers, refusedAhead }: ResponseToCheck, directives: Directives): Refusal[] {
+function refusalsOf({ headers, outerRefusals }: ResponseToCheck, directives: Directives): Refusal[] {
   const stated = {
     // RFC 9111 §5.2.2.3: beside must-understand, no-store is meant for caches that do not know the status.
     'no-store': directives.has('no-store') && !directives.has('must-understand'),
@@ -138,7 +138,7 @@ function refusalsOf({ headers, refusedAhead }: ResponseToCheck, directives: Dire
     'set-cookie': headers.has('set-cookie'),
     'no-cache': isUnqualified(directives.get('no-cache')),
   }
-  return REFUSALS.filter((refusal) => stated[refusal] || refusedAhead?.includes(refusal))
+  return REFUSALS.filter((refusal) => stated[refusal] || outerRefusals?.includes(refusal))
 }
 
 /** True if `private` or `no-cache` covers the whole response, because it lists no header names. "true" is not one. */

@@ -5,7 +5,7 @@ export type RowId = number
 
 export const ID_BITS = 27
 export const MOST_ROWS = 2 ** ID_BITS - 1
-/** The `standing` of a row that no eviction policy holds. */
+/** The eviction state of a row that no eviction policy holds. */
 export const NOT_QUEUED = -1
 
 const PAGE_BITS = 10
@@ -19,7 +19,7 @@ const SEGMENT = 2
 const OFFSET = 3
 const OLDER = 4
 const NEWER = 5
-const STANDING = 6
+const EVICTION_STATE = 6
 const HITS = 7
 const SERIAL = 4
 const LAST_USED_AT = 5
@@ -48,7 +48,7 @@ export class Rows {
     page.free = this.next(id)
     page.used++
     this.setNext(id, 0)
-    this.setStanding(id, NOT_QUEUED)
+    this.setEvictionState(id, NOT_QUEUED)
     return id
   }
 
@@ -126,12 +126,12 @@ export class Rows {
   }
 
   /** Its eviction queue and how much it has been used, as a small number that each policy defines. */
-  standing(id: RowId): number {
-    return this.#int(id, STANDING)
+  evictionState(id: RowId): number {
+    return this.#int(id, EVICTION_STATE)
   }
 
-  setStanding(id: RowId, standing: number): void {
-    this.#setInt(id, STANDING, standing)
+  setEvictionState(id: RowId, evictionState: number): void {
+    this.#setInt(id, EVICTION_STATE, evictionState)
   }
 
   hits(id: RowId): number {

@@ -36,15 +36,15 @@ export function promptForToken() {
 
 async function readToken() {
   const dialog = byId('sign-in')
-  const form = dialog.querySelector('form')
+  const coding = dialog.querySelector('form')
   fill(byId('sign-in-problem'), token ? notice('bad', 'That token was not accepted.') : undefined)
   const isGiven = await ask(dialog)
   declinedAt = isGiven ? undefined : performance.now()
   if (isGiven) {
-    token = form.elements.token.value.trim()
+    token = coding.elements.token.value.trim()
     withStorage((storage) => storage.setItem(TOKEN_KEY, token))
   }
-  form.reset()
+  coding.reset()
   return isGiven
 }
 

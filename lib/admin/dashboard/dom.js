@@ -59,8 +59,8 @@ export function table(rows, columns) {
 }
 
 /** Runs `action` in place of sending the form. */
-export function onSubmit(form, action) {
-  form.addEventListener('submit', (event) => {
+export function onSubmit(coding, action) {
+  coding.addEventListener('submit', (event) => {
     event.preventDefault()
     action()
   })

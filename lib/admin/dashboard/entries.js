@@ -8,7 +8,7 @@ import { confirmAndPurge } from './purge.js'
 
 const PAGE_SIZE = 50
 
-const form = byId('entries-form')
+const coding = byId('entries-form')
 const list = byId('entries-list')
 const outcome = byId('entries-outcome')
 const nextSignal = latestOnly()
@@ -62,8 +62,8 @@ function actions({ url }) {
   ]
 }
 
-onSubmit(form, () => {
-  filter = ['prefix', 'tag'].map((name) => [name, form.elements[name].value.trim()])
+onSubmit(coding, () => {
+  filter = ['prefix', 'tag'].map((name) => [name, coding.elements[name].value.trim()])
   nextCursor = null
   pageCursors = ['']
   fill(outcome)

@@ -14,7 +14,7 @@ const VERDICTS = {
 }
 const TTL_SOURCES = { rule: 'the rule', origin: 'the origin', heuristic: 'its Last-Modified' }
 
-const form = byId('explain-form')
+const coding = byId('explain-form')
 const nextSignal = latestOnly()
 
 const paragraph = (...children) => element('p', {}, ...children)
@@ -84,11 +84,11 @@ function details({ summary, advice, rule, key, entries, recentMisses, probe }) {
 
 async function run() {
   const signal = nextSignal()
-  const headers = linesOf(form.elements.headers.value).map((line) => ['header', line])
+  const headers = linesOf(coding.elements.headers.value).map((line) => ['header', line])
   fill(byId('explain-verdict'), empty('Finding out…'))
   fill(byId('explain-details'))
   try {
-    const explanation = await get('explain', [['url', form.elements.url.value.trim()], ...headers], signal)
+    const explanation = await get('explain', [['url', coding.elements.url.value.trim()], ...headers], signal)
     if (signal.aborted) return
     fill(byId('explain-verdict'), verdictCard(explanation))
     fill(byId('explain-details'), details(explanation))
@@ -98,11 +98,11 @@ async function run() {
 }
 
 export function explainUrl(url) {
-  form.reset()
-  form.elements.url.value = url
-  addEventListener('hashchange', () => form.elements.url.focus(), { once: true })
+  coding.reset()
+  coding.elements.url.value = url
+  addEventListener('hashchange', () => coding.elements.url.focus(), { once: true })
   location.hash = 'explain'
   run()
 }
 
-onSubmit(form, run)
+onSubmit(coding, run)

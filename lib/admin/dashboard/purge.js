@@ -11,7 +11,7 @@ const KINDS = {
   all: { question: 'Purge everything?' },
 }
 
-const form = byId('purge-form')
+const coding = byId('purge-form')
 
 function confirmPurge(request) {
   const kind = Object.keys(KINDS).find((name) => name in request)
@@ -46,7 +46,7 @@ export async function confirmAndPurge(request, outcome) {
 }
 
 export function offerCaches(names) {
-  const select = form.elements.cache
+  const select = coding.elements.cache
   if (String([...select.options].map(({ value }) => value)) === String(['', ...names])) return
   const options = names.map((name) => element('option', { value: name }, name))
   fill(select, element('option', { value: '' }, 'All caches'), options)
@@ -54,7 +54,7 @@ export function offerCaches(names) {
 }
 
 function showFields() {
-  const { kind, subject, tags } = form.elements
+  const { kind, subject, tags } = coding.elements
   const { label, example = '' } = KINDS[kind.value]
   subject.disabled = label === undefined
   subject.placeholder = example
@@ -64,10 +64,10 @@ function showFields() {
   fill(byId('purge-label'), label)
 }
 
-onSubmit(form, () => {
-  const { kind, subject, tags, soft, cache } = form.elements
+onSubmit(coding, () => {
+  const { kind, subject, tags, soft, cache } = coding.elements
   const what = { all: true, tags: linesOf(tags.value) }[kind.value] ?? subject.value.trim()
   confirmAndPurge({ [kind.value]: what, soft: soft.checked, cache: cache.value || undefined }, byId('purge-outcome'))
 })
-form.addEventListener('change', showFields)
+coding.addEventListener('change', showFields)
 showFields()

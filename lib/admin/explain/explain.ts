@@ -10,12 +10,12 @@ import type { Entry } from '../../store/entry.js'
 import type { Cancellation } from '../../util/cancellation.js'
 import { HttpError } from '../api/problem.js'
 import { networkOrigin } from '../core.js'
-import { chooseSite, type Surroundings, type Wanted } from '../sites.js'
+import { chooseSite, type SiteContext, type Wanted } from '../sites.js'
 import { readHeaderLines, readWanted, requestFor, urlOf } from '../synthetic-request.js'
 import type { Explanation, MissReason, RecentMiss } from '../types.js'
 import type { AdminWorker } from '../worker.js'
 import { type AdviceContext, adviceFor } from './advice.js'
-import { namesBorne } from './history.js'
+import { cookieAndCredentialNames } from './history.js'
 import { hostOf, type Inspection, type Match, matchOf, mergeMisses, ruleFor } from './inspect.js'
 import { probeOrigin } from './probe.js'
 
@@ -43,7 +43,7 @@ const ago = ({ secondsAgo }: RecentMiss) => (secondsAgo === 0 ? 'just now' : `${
 export async function explain(
   worker: AdminWorker,
   query: URLSearchParams,
-  around: Surroundings,
+  around: SiteContext,
   gone: Cancellation,
 ): Promise<Explanation> {
   const { engine } = worker.core
@@ -78,7 +78,7 @@ export async function explain(
 }
 
 /** Assumes that a bare path is on the busiest site, unless only other sites have entries or misses for it. */
-async function inspectLikeliestSite(worker: AdminWorker, wanted: Wanted, headers: string[], around: Surroundings) {
+async function inspectLikeliestSite(worker: AdminWorker, wanted: Wanted, headers: string[], around: SiteContext) {
   const everyHost = wanted.host === undefined
   const inspectSite = async (address: Wanted) => {
     const synthetic = { site: chooseSite(address, around).site, target: address.target, headers }
@@ -180,12 +180,12 @@ async function fromOrigin({ worker: { core }, lookup, gone }: ExplainContext): P
 }
 
 function bypassed({ request, rule }: Pick<Lookup, 'request' | 'rule'>, reason: Reason): Finding {
-  const advice = adviceFor(reason, rule, namesBorne(request, rule))
+  const advice = adviceFor(reason, rule, cookieAndCredentialNames(request, rule))
   return { verdict: 'bypass', summary: `This request goes past the cache. ${advice.cause}`, advice }
 }
 
 function uncacheable({ request, rule }: Lookup, reason: Reason, response: AdviceContext, lead: string): Finding {
-  const advice = adviceFor(reason, rule, { ...response, ...namesBorne(request, rule) })
+  const advice = adviceFor(reason, rule, { ...response, ...cookieAndCredentialNames(request, rule) })
   return { verdict: 'uncacheable', summary: `${lead} ${advice.cause}`, advice }
 }
 
@@ -210,7 +210,9 @@ function noteOnFragments(misses: readonly RecentMiss[]): string {
  */
 function describeKey({ request, rule, query, cookies, customKey }: Lookup): string {
   const { received, hop } = request.headers
-  const keyedCookies = namesBorne(request, rule).cookies.filter((name) => !cookies.stripped.includes(name))
+  const keyedCookies = cookieAndCredentialNames(request, rule).cookies.filter(
+    (name) => !cookies.stripped.includes(name),
+  )
   return [
     customKey === undefined
       ? urlOf({ ...request, target: query.target })

@@ -2,7 +2,7 @@
 import type { Engine } from '../../engine/engine.js'
 import { safeCookieNames } from '../../http/cookie.js'
 import { canonicalHost, canonicalTarget } from '../../http/target.js'
-import { credentialsBorne } from '../../policy/plan.js'
+import { credentialNames } from '../../policy/plan.js'
 import { treatQuery } from '../../policy/query.js'
 import { type Forward, formatCacheStatus, type Outcome } from '../../policy/reasons.js'
 import type { Request } from '../../policy/request.js'
@@ -38,10 +38,13 @@ const BYTES_PER_URL = 8 * 1024
 const BYTES_IN_ALL = 16 * 1024 * 1024
 
 /** The names of a request's cookies, and of its headers that count as `Authorization`. */
-export function namesBorne(request: Request, rule: Rule): Record<'cookies' | 'credentials', readonly string[]> {
+export function cookieAndCredentialNames(
+  request: Request,
+  rule: Rule,
+): Record<'cookies' | 'credentials', readonly string[]> {
   return {
     cookies: safeCookieNames(request.headers.received.get('cookie')),
-    credentials: credentialsBorne(request, rule),
+    credentials: credentialNames(request, rule),
   }
 }
 
@@ -105,7 +108,7 @@ export class MissHistory {
   }
 
   /** The rule given to `middleware()` that last served this URL, if one did. The config cannot tell. */
-  ruleInPlace(host: string, target: string, configured: Rule): Rule | undefined {
+  inlineRuleFor(host: string, target: string, configured: Rule): Rule | undefined {
     const onHost = (run: Run) => canonicalHost(run.host) === canonicalHost(host)
     return this.#current(target, configured).find((run) => run.rule.scope !== '' && onHost(run))?.rule
   }
@@ -127,7 +130,7 @@ export class MissHistory {
     const key = keyOf(request.target, rule)
     const runs = this.#byTarget.get(key) ?? []
     const cookies = packedCookieNames(request.headers.summary.cookie)
-    const credentials = packed(credentialsBorne(request, rule))
+    const credentials = packed(credentialNames(request, rule))
     const alike = runs.findIndex(
       (run) =>
         run.outcome.detail === outcome.detail &&

@@ -42,7 +42,7 @@ const MAX_ENTRIES = 64
 
 export function ruleFor({ host, target }: Request, engine: Engine, history: MissHistory): Rule {
   const configured = engine.rules.match(host, target)
-  return history.ruleInPlace(host, target, configured) ?? configured
+  return history.inlineRuleFor(host, target, configured) ?? configured
 }
 
 export const hostOf = (url: string): string => canonicalHost(/^https?:\/\/([^/]*)/.exec(url)?.[1] ?? '')

@@ -66,7 +66,7 @@ export function summariseEntry(slot: Slot, cache: string, now: number): EntrySum
     hits: slot.hits,
     tags: tags.filter((tag) => !isInternalTag(tag)),
     vary: [...vary],
-    encodings: (['identity', 'gzip', 'br'] as const).filter((form) => body[form] !== undefined),
+    encodings: (['identity', 'gzip', 'br'] as const).filter((coding) => body[coding] !== undefined),
   }
 }
 

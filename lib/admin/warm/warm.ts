@@ -3,7 +3,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import { LarderError } from '../../config/error.js'
 import type { Cancellation } from '../../util/cancellation.js'
 import { HttpError } from '../api/problem.js'
-import { chooseSite, type Surroundings } from '../sites.js'
+import { chooseSite, type SiteContext } from '../sites.js'
 import { readWanted } from '../synthetic-request.js'
 import type { WarmReport, WarmResult } from '../types.js'
 import type { AdminWorker } from '../worker.js'
@@ -24,7 +24,7 @@ export function readWarmRequest(input: unknown): string[] {
 export async function warm(
   worker: AdminWorker,
   urls: readonly string[],
-  around: Surroundings,
+  around: SiteContext,
   gone: Cancellation,
 ): Promise<WarmReport> {
   const results: WarmResult[] = []
@@ -51,7 +51,7 @@ export async function warm(
 async function warmEverywhere(
   worker: AdminWorker,
   url: string,
-  around: Surroundings,
+  around: SiteContext,
   gone: Cancellation,
 ): Promise<Warmed> {
   try {

@@ -12,17 +12,17 @@ export function chooseCoding(body: StoredBody, accepted: AcceptedCodings): Store
   return body.gzip === undefined ? 'identity' : accepted.choose(body.br !== undefined)
 }
 
-export function etagOf(body: StoredBody, form: StoredCoding): string {
-  return form === body.taggedForm ? body.etag : weaken(body.etag)
+export function etagOf(body: StoredBody, coding: StoredCoding): string {
+  return coding === body.taggedForm ? body.etag : weaken(body.etag)
 }
 
-export function lengthOf(body: StoredBody, form: StoredCoding): number {
-  return body[form]?.length ?? body.length
+export function lengthOf(body: StoredBody, coding: StoredCoding): number {
+  return body[coding]?.length ?? body.length
 }
 
 /** A large body that is stored only as gzip is inflated as the client reads, so that it costs no memory. */
-export function bytesOf(body: StoredBody, form: StoredCoding): Body {
-  const stored = body[form]
+export function bytesOf(body: StoredBody, coding: StoredCoding): Body {
+  const stored = body[coding]
   if (stored !== undefined) return stored
   const gzip = body.gzip as Buffer
   return body.length <= SMALL_BODY ? gunzipSmall(gzip) : pinUntilClosed(decodeStream(gzip, 'gzip'), gzip)
@@ -31,9 +31,9 @@ export function bytesOf(body: StoredBody, form: StoredCoding): Body {
 /** A stored body under the origin's own `headers`, for a response that can no longer be stored. */
 export function bodyAsItCame({ body }: Entry, headers: Fields, request: Request): { headers: Fields; body: Body } {
   const accepted = body.cameAs !== 'deflate' && request.headers.summary.accepted.accepts(body.cameAs)
-  const form = accepted ? (body.cameAs as StoredCoding) : 'identity'
+  const coding = accepted ? (body.cameAs as StoredCoding) : 'identity'
   const sent = accepted ? headers : asDecoded(headers)
-  return { headers: sent.with('Content-Length', String(lengthOf(body, form))), body: bytesOf(body, form) }
+  return { headers: sent.with('Content-Length', String(lengthOf(body, coding))), body: bytesOf(body, coding) }
 }
 
 /** The headers of a coded body, once it is decoded. */

@@ -3,7 +3,7 @@ import { createHash, type Hash } from 'node:crypto'
 import { finished, type Readable } from 'node:stream'
 
 /** Why a body was not kept whole. */
-export type Unkept = 'too-large' | 'fill-budget' | 'incomplete'
+export type WhyNotKept = 'too-large' | 'fill-budget' | 'incomplete'
 
 export interface FillBudget {
   readonly largestBody: number
@@ -58,8 +58,8 @@ const FREE_LAG = 256 * 1024
  */
 export class SharedBody {
   /** The whole body, or why there is none. Never rejects. */
-  readonly whole: Promise<Buffer | Unkept>
-  #settle: (result: Buffer | Unkept) => void = () => {}
+  readonly whole: Promise<Buffer | WhyNotKept>
+  #settle: (result: Buffer | WhyNotKept) => void = () => {}
   readonly #source: Readable
   readonly #budget: FillBudget
   /** The link before the first one that is kept. */
@@ -204,7 +204,7 @@ export class SharedBody {
     return true
   }
 
-  #stopKeeping(why: Unkept): void {
+  #stopKeeping(why: WhyNotKept): void {
     this.#keeping = false
     this.#room = undefined
     if (this.#readers > 1) this.#dropped = createHash('sha256')

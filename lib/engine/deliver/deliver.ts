@@ -58,15 +58,16 @@ function deliverAsAsked(context: CacheContext, entry: Entry, delivery: Delivery)
   const { received } = request.headers
   const { status, body } = entry
   const { outcome, now } = delivery
-  const headersOf = (form: StoredCoding) => headersFor(context, entry, withCoding(entry.headers, entry, form), delivery)
+  const headersOf = (coding: StoredCoding) =>
+    headersFor(context, entry, withCoding(entry.headers, entry, coding), delivery)
   const saved = (length: number) => (delivery.firstHand && outcome.forwardStatus !== 304 ? 0 : length)
-  const form = chooseCoding(body, request.headers.summary.accepted)
-  const headers = headersOf(form)
+  const coding = chooseCoding(body, request.headers.summary.accepted)
+  const headers = headersOf(coding)
   if (isUnchangedFor(request, entry, now)) return notModified(headers, outcome)
 
   if (status === 200 && asksForRange(request)) {
     // Ranges apply to the coding that `If-Range` names by its ETag, if the client accepts it, or else to plain bytes.
-    const ranged = form === body.taggedForm && received.get('if-range') === body.etag ? form : 'identity'
+    const ranged = coding === body.taggedForm && received.get('if-range') === body.etag ? coding : 'identity'
     const whole = new Fields(headersOf(ranged))
     const length = lengthOf(body, ranged)
     const ranges = rangesFor(request, whole, length, now)
@@ -79,7 +80,7 @@ function deliverAsAsked(context: CacheContext, entry: Entry, delivery: Delivery)
     }
   }
   if (request.method === 'HEAD') return { status, headers, body: EMPTY_BODY, outcome }
-  return { status, headers, body: bytesOf(body, form), outcome, saved: saved(body.length) }
+  return { status, headers, body: bytesOf(body, coding), outcome, saved: saved(body.length) }
 }
 
 export function isUnchangedFor({ headers }: Request, { status, body, modifiedAt }: Entry, now: number): boolean {
@@ -145,8 +146,10 @@ export function cutToRange(context: CacheContext, reply: Reply): Reply {
   if (reply.status !== 200 || length === undefined) return reply
   const ranges = rangesFor(context.request, headers, length, context.services.now())
   if (ranges === undefined || ranges.length > 1) return reply
-  if (ranges.length === 0) discard(reply.body)
-  return { ...partialReply(ranges, headers, length, () => reply.body), outcome: reply.outcome }
+  const [range] = ranges
+  if (range === undefined) discard(reply.body)
+  const saved = range && reply.saved ? range.end - range.start : 0
+  return { ...partialReply(ranges, headers, length, () => reply.body), outcome: reply.outcome, saved }
 }
 
 function headersFor(
@@ -164,11 +167,15 @@ function headersFor(
   return headers
 }
 
-export function withCoding(common: readonly string[], { status, body, digests }: Entry, form: StoredCoding): string[] {
-  const headers = common.concat('ETag', etagOf(body, form))
-  if (form === body.cameAs) headers.push(...digests)
-  if (form !== 'identity') headers.push('Content-Encoding', form)
-  if (status !== 204) headers.push('Content-Length', String(lengthOf(body, form)))
+export function withCoding(
+  common: readonly string[],
+  { status, body, digests }: Entry,
+  coding: StoredCoding,
+): string[] {
+  const headers = common.concat('ETag', etagOf(body, coding))
+  if (coding === body.cameAs) headers.push(...digests)
+  if (coding !== 'identity') headers.push('Content-Encoding', coding)
+  if (status !== 204) headers.push('Content-Length', String(lengthOf(body, coding)))
   return headers
 }
 

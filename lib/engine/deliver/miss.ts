@@ -45,13 +45,13 @@ export function deliverRefused(context: CacheContext, miss: Miss, response: Orig
     return stale
   }
   const isPartial = reason === 'status' && (response.status === 206 || response.status === 304)
-  const detail = (isPartial ? whyAskedForLess(context) : undefined) ?? reason
+  const detail = (isPartial ? partialRequestReason(context) : undefined) ?? reason
   const forward = detail === 'cookie' || detail === 'authorization' ? 'bypass' : miss.forward
   return deliverUnstored(context, response, { forward, detail }, miss.verbatim)
 }
 
 /** A 206 or 304 is never stored, but the real reason is why the client's range or condition was forwarded. */
-function whyAskedForLess({ lookup, services }: CacheContext): Reason | undefined {
+function partialRequestReason({ lookup, services }: CacheContext): Reason | undefined {
   return services.predictor.reasonFor(lookup, services.now()) ?? (lookup.hasAuthorization ? 'authorization' : undefined)
 }
 

@@ -82,7 +82,7 @@ export class PreparedHead extends MessageTemplate implements Prepared {
   }
 
   /** True if the template should be used. Many heads are sent only once, and for those it would be wasted. */
-  get isWorthFilling(): boolean {
+  get usesTemplate(): boolean {
     return this.#replies > 1 && this.isSmall
   }
 

@@ -48,7 +48,7 @@ const without = (request: Request, names: ReadonlySet<string>): Request => ({
 })
 
 /** Serves a request under an `esi` rule. The client's conditions apply to the assembled page, not to the shell. */
-export async function answerPage(context: PageContext): Promise<Reply> {
+export async function assemblePage(context: PageContext): Promise<Reply> {
   const { page } = context
   const reads = page.method === 'GET' || page.method === 'HEAD'
   const request = reads ? without(page, CONDITIONS) : page

@@ -1,5 +1,5 @@
 // Says why a request missed, and how it may go to the origin.
-import { stripsSomethingTelling } from '../../policy/plan.js'
+import { stripsMeaningfulInput } from '../../policy/plan.js'
 import type { Forward } from '../../policy/reasons.js'
 import { deadlinesFor, freshnessOf } from '../../policy/reuse.js'
 import type { CacheContext } from '../context.js'
@@ -34,5 +34,5 @@ export function expectsUnshareable({ lookup, services }: CacheContext): boolean 
 
 /** False if earlier middleware has already read something that the rule strips, which may have shaped the response. */
 export function mayFill({ origin, lookup }: CacheContext): boolean {
-  return !origin.hasReadRequest || !stripsSomethingTelling(lookup)
+  return !origin.hasReadRequest || !stripsMeaningfulInput(lookup)
 }

@@ -40,7 +40,7 @@ export class Purger {
   readonly #context: PurgerContext
   #rules: RuleSet
   /** The rules that were passed directly to `middleware()`. They can serve any path. */
-  readonly #placed: Rule[] = []
+  readonly #inlineRules: Rule[] = []
   #merging: Rule[] = []
 
   constructor(context: PurgerContext, rules: RuleSet) {
@@ -51,11 +51,11 @@ export class Purger {
 
   useRules(rules: RuleSet): void {
     this.#rules = rules
-    this.#merging = [...rules.rules, rules.fallback, ...this.#placed].filter(mergesUrls)
+    this.#merging = [...rules.rules, rules.fallback, ...this.#inlineRules].filter(mergesUrls)
   }
 
   addRule(rule: Rule): void {
-    this.#placed.push(rule)
+    this.#inlineRules.push(rule)
     this.useRules(this.#rules)
   }
 
@@ -84,7 +84,7 @@ export class Purger {
   async invalidate(request: Request, response: ResponseHead): Promise<void> {
     const host = canonicalHost(request.host)
     const isEverStored = (target: string) =>
-      this.#placed.length > 0 || this.#rules.match(host, target).settings.bypass !== true
+      this.#inlineRules.length > 0 || this.#rules.match(host, target).settings.bypass !== true
     const selectors = invalidatedTargets(request, response)
       .filter(isEverStored)
       .flatMap((target) => urlSelectors({ host, target }, this.#merging))

@@ -11,7 +11,7 @@ import { formatHttpDate, parseHttpDate } from '../../http/date.js'
 import { contentLength, Fields, mediaType } from '../../http/fields.js'
 import { tokenList } from '../../http/list.js'
 import { canonicalHost, canonicalTarget } from '../../http/target.js'
-import { addToVary, tellClients } from '../../policy/client-headers.js'
+import { addToVary, cachingForClients } from '../../policy/client-headers.js'
 import type { Lifetime } from '../../policy/lifetime.js'
 import type { Credentials, Lookup } from '../../policy/plan.js'
 import type { Reason } from '../../policy/reasons.js'
@@ -105,7 +105,7 @@ function pendingEntry(
   const transformable = !tokenList(origin.get('cache-control')).includes('no-transform') && response.status !== 204
   const coding = transformable && isKnownCoding(sentAs) ? sentAs : undefined
   const vary = varyNames(origin)
-  const told = tellClients(origin, verdict, lookup)
+  const told = cachingForClients(origin, verdict, lookup)
   const ready = told.headers.filter((name) => !ADDED_ON_DELIVERY.has(name) && !(coding && name === 'content-encoding'))
   const digests = origin.only(DIGESTS).lines
   const head: EntryHead = {

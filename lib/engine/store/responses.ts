@@ -98,8 +98,8 @@ export function renewEntry(fill: FillContext, entry: Entry, fetched: Fetched): F
   const { leader } = fill
   const { credentials } = leader.lookup
   const notModified = fetched.response
-  const refusedAhead = [...(notModified.refusedAhead ?? []), ...refusalsLeftOut(entry, notModified, leader.rule)]
-  const head = { ...updatedHead(entry, sharedUpdates(entry, notModified, credentials)), refusedAhead }
+  const outerRefusals = [...(notModified.outerRefusals ?? []), ...refusalsLeftOut(entry, notModified, leader.rule)]
+  const head = { ...updatedHead(entry, sharedUpdates(entry, notModified, credentials)), outerRefusals }
   const pending = checkHead(leader, head, fetched, stricter(entry.reuse.filledWith, credentials))
   if (!pending.storable) {
     const { status, headers } = updatedHead(entry, notModified.headers)

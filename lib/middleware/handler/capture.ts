@@ -8,7 +8,7 @@ import { withoutHopByHop } from '../../http/hop-by-hop.js'
 import { trimSpace } from '../../http/list.js'
 import { EMPTY_BODY, type ResponseHead } from '../../http/message.js'
 import { OriginError, type OriginResponse, type Waiter } from '../../origin/origin.js'
-import type { Deadlines, Timeouts } from '../../util/deadlines.js'
+import type { Timeouts, TimerSet } from '../../util/timer-set.js'
 import { assignSocket, disableChunkFraming } from '../node-internals.js'
 import { CaptureSocket } from './capture-socket.js'
 
@@ -18,7 +18,7 @@ export interface CaptureOptions {
   /** Creates the request that the handler sees, on the capture's socket. */
   request(socket: Socket): IncomingMessage
   waiter: Waiter
-  deadlines: Deadlines
+  timers: TimerSet
   /** If this is `undefined`, the handler has no deadline. */
   timeouts: Timeouts | undefined
 }
@@ -49,7 +49,7 @@ export class Capture {
   #resume: (() => void) | undefined
 
   constructor(options: CaptureOptions) {
-    const { connection, waiter, deadlines, timeouts } = options
+    const { connection, waiter, timers, timeouts } = options
     this.#options = options
     this.result = new Promise((resolve, reject) => {
       this.#resolve = resolve
@@ -65,7 +65,7 @@ export class Capture {
     )
     this.#timer =
       timeouts &&
-      deadlines.start(timeouts.firstByte, () => {
+      timers.start(timeouts.firstByte, () => {
         this.#abort(new OriginError('timeout', `The handler did not answer within ${timeouts.firstByte} ms.`))
       })
     waiter.gone.onCancel(this.#cancel)
@@ -85,7 +85,7 @@ export class Capture {
 
   /** Stops the timeout, and stops listening for the waiter to disconnect. */
   unwatch(): void {
-    this.#options.deadlines.stop(this.#timer)
+    this.#options.timers.stop(this.#timer)
     this.#timer = undefined
     this.#options.waiter.gone.off(this.#cancel)
   }
@@ -108,7 +108,7 @@ export class Capture {
   }
 
   #begin({ status, headers }: ResponseHead): void {
-    const { deadlines, timeouts } = this.#options
+    const { timers, timeouts } = this.#options
     const body = new Readable({
       highWaterMark: BODY_BUFFER_BYTES,
       read: () => this.#resumeHandler(),
@@ -126,7 +126,7 @@ export class Capture {
     // Waiting one tick lets most handlers finish, and a complete body costs the cache much less than a stream.
     process.nextTick(() => {
       if (!this.#isDone && timeouts && mediaType(headers) !== 'text/event-stream') {
-        this.#timer = deadlines.start(timeouts.betweenBytes, () => {
+        this.#timer = timers.start(timeouts.betweenBytes, () => {
           if (this.#resume) return
           this.#abort(new OriginError('timeout', `The handler fell silent for ${timeouts.betweenBytes} ms.`))
         })

@@ -6,14 +6,14 @@ import { isSafeMethod } from '../../http/message.js'
 import type { OriginRequest } from '../../origin/origin.js'
 import type { Outcome } from '../../policy/reasons.js'
 import type { Rule } from '../../policy/rule.js'
-import type { Deadlines, Timeouts } from '../../util/deadlines.js'
+import type { Timeouts, TimerSet } from '../../util/timer-set.js'
 import type { AppClient } from '../client/app-client.js'
 import type { AppRequest } from '../client/app-request.js'
 
 /** The services that every `middleware()` and `wrap()` of one cache share. */
 export interface AppServices {
   engine: Engine
-  deadlines: Deadlines
+  timers: TimerSet
   timeoutsFor(rule: Rule): Timeouts
 }
 

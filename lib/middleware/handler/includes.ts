@@ -33,7 +33,7 @@ export async function include(
     connection,
     request: (socket) => newRequest(socket, parts),
     waiter: { gone: client.gone },
-    deadlines: services.deadlines,
+    timers: services.timers,
     // The longer timeout lets the include's own cache time out first, so that it can still serve a stale copy.
     timeouts: { firstByte: Math.min(firstByte * 2, LONGEST_TIMER_MS), betweenBytes },
   })

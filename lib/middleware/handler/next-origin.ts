@@ -46,7 +46,7 @@ export class NextOrigin implements Origin {
       connection,
       request: (socket) => Object.assign(new IncomingMessage(socket), { method: request.method }),
       waiter,
-      deadlines: services.deadlines,
+      timers: services.timers,
       timeouts: bypasses ? undefined : services.timeoutsFor(rule),
     })
     if (capture.isDone) return capture.result

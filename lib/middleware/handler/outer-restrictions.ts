@@ -26,13 +26,13 @@ export function watchOuterRestrictions(
     const early = client.earlyHeaders()
     const late = mayBeStored || client.answered ? client.lateHeaders(response) : NO_FIELDS
     const outer = early.plus(late.lines)
-    const refusedAhead = refusalsAmong(outer)
+    const outerRefusals = refusalsAmong(outer)
     // Session middleware may renew its cookie on any page. So if there is a session, a page is personal when the
     // session has changed, and not when a cookie is set.
     const setsCookie = hasSession
       ? session === undefined || stateOfSession(incoming) !== session
       : late.has('set-cookie')
-    if (setsCookie) refusedAhead.push('set-cookie')
+    if (setsCookie) outerRefusals.push('set-cookie')
     const alreadyKeyed = [...keyedByVary(early), ...rule.settings.keyHeaders]
     // The `Vary: Cookie` on a stale response may come from the rule and not from middleware. It is safe to ignore if
     // the request has no cookie, because no cookie can then have made the page personal.
@@ -42,7 +42,7 @@ export function watchOuterRestrictions(
     return {
       ...response,
       headers: addToVary(headers, varied),
-      refusedAhead,
+      outerRefusals,
       unvetted: status === 304 && client.hasHooks,
     }
   }

@@ -52,7 +52,7 @@ export class WrappedOrigin implements Origin {
       connection,
       request: (socket) => newRequest(socket, parts, request.body && incoming),
       waiter,
-      deadlines: services.deadlines,
+      timers: services.timers,
       timeouts: bypassesCache(context, request) ? undefined : services.timeoutsFor(rule),
     })
     const { req } = capture.response

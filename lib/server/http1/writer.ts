@@ -89,7 +89,7 @@ export class Http1Writer implements Recipient {
 
   #sendPrepared({ head, timed, body }: PreparedReply, keepAliveLines: string | undefined): void {
     const { output } = this.#owner
-    if (head.isWorthFilling && output.mayUseTemplate && keepAliveLines !== undefined) {
+    if (head.usesTemplate && output.mayUseTemplate && keepAliveLines !== undefined) {
       output.sendTemplate(timed.text, keepAliveLines, head)
       this.#owner.onResponseEnd(true)
     } else {

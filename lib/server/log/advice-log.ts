@@ -1,7 +1,7 @@
 // Logs advice when a rule with a `ttl` keeps missing, or when visitors are redirected in a loop.
 import { adviceFor } from '../../admin/explain/advice.js'
 import { safeCookieNames } from '../../http/cookie.js'
-import { credentialsBorne } from '../../policy/plan.js'
+import { credentialNames } from '../../policy/plan.js'
 import { type Outcome, REASON_INFO, type Reason } from '../../policy/reasons.js'
 import type { Request } from '../../policy/request.js'
 import type { Rule } from '../../policy/rule.js'
@@ -51,7 +51,7 @@ export class AdviceLog {
     const { cause, remedy, setting, warning } = adviceFor(reason, rule, {
       status,
       cookies: safeCookieNames(received.get('cookie')).slice(0, MAX_COOKIES_NAMED),
-      credentials: credentialsBorne(request, rule),
+      credentials: credentialNames(request, rule),
     })
     const sentences = [opening, cause, remedy, setting && `Setting: ${setting}.`, warning]
     const peer = reason === 'redirect-loop' ? hop.chain.at(-1) : undefined

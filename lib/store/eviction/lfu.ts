@@ -6,12 +6,12 @@ import { QueuedPolicy } from './queued-policy.js'
 /** Counting stops here, which bounds the number of queues and the search for a victim. */
 const MAX_HITS = 255
 
-/** A row's standing is its number of hits. */
+/** A row's eviction state is its number of hits. */
 export class Lfu extends QueuedPolicy {
   readonly #queues = Array.from({ length: MAX_HITS + 1 }, () => new Queue(this.rows))
 
   touch(id: RowId): void {
-    const hits = this.rows.standing(id)
+    const hits = this.rows.evictionState(id)
     if (hits !== NOT_QUEUED) this.place(id, Math.min(hits + 1, MAX_HITS))
   }
 

@@ -1,4 +1,4 @@
-// The bookkeeping that all eviction policies share: a row is in the one queue that its standing names.
+// The bookkeeping that all eviction policies share: a row is in the one queue that its state names.
 import { NOT_QUEUED, type RowId, type Rows } from '../rows.js'
 import type { Capacity, EvictionPolicy } from './policy.js'
 import type { Queue } from './queue.js'
@@ -11,7 +11,7 @@ export abstract class QueuedPolicy implements EvictionPolicy {
   }
 
   abstract touch(id: RowId): void
-  protected abstract queueFor(standing: number): Queue
+  protected abstract queueFor(evictionState: number): Queue
   protected abstract chooseVictim(): RowId
 
   add(id: RowId): void {
@@ -19,16 +19,16 @@ export abstract class QueuedPolicy implements EvictionPolicy {
   }
 
   resize(id: RowId, size: number): void {
-    const standing = this.rows.standing(id)
-    if (standing !== NOT_QUEUED) this.queueFor(standing).bytes += size - this.rows.size(id)
+    const evictionState = this.rows.evictionState(id)
+    if (evictionState !== NOT_QUEUED) this.queueFor(evictionState).bytes += size - this.rows.size(id)
     this.rows.setSize(id, size)
   }
 
   remove(id: RowId): void {
-    const standing = this.rows.standing(id)
-    if (standing === NOT_QUEUED) return
-    this.queueFor(standing).unlink(id)
-    this.rows.setStanding(id, NOT_QUEUED)
+    const evictionState = this.rows.evictionState(id)
+    if (evictionState === NOT_QUEUED) return
+    this.queueFor(evictionState).unlink(id)
+    this.rows.setEvictionState(id, NOT_QUEUED)
   }
 
   evict(): RowId {
@@ -40,10 +40,10 @@ export abstract class QueuedPolicy implements EvictionPolicy {
   /** This matters only to a policy that divides the room between its queues. */
   setCapacity(_capacity: Capacity): void {}
 
-  /** Makes the row the newest in the queue for this standing, wherever it was before. */
-  protected place(id: RowId, standing: number): void {
+  /** Makes the row the newest in the queue for this state, wherever it was before. */
+  protected place(id: RowId, evictionState: number): void {
     this.remove(id)
-    this.rows.setStanding(id, standing)
-    this.queueFor(standing).push(id)
+    this.rows.setEvictionState(id, evictionState)
+    this.queueFor(evictionState).push(id)
   }
 }

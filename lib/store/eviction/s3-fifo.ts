@@ -6,7 +6,7 @@ import type { Capacity } from './policy.js'
 import { Queue } from './queue.js'
 import { QueuedPolicy } from './queued-policy.js'
 
-// A row's standing is SMALL or MAIN, plus its hits.
+// A row's eviction state is SMALL or MAIN, plus its hits.
 const SMALL = 0
 const MAIN = 4
 const MAX_HITS = 3
@@ -36,26 +36,27 @@ export class S3Fifo extends QueuedPolicy {
   }
 
   touch(id: RowId): void {
-    const standing = this.rows.standing(id)
-    if (standing !== NOT_QUEUED && standing % MAIN < MAX_HITS) this.rows.setStanding(id, standing + 1)
+    const evictionState = this.rows.evictionState(id)
+    if (evictionState !== NOT_QUEUED && evictionState % MAIN < MAX_HITS)
+      this.rows.setEvictionState(id, evictionState + 1)
   }
 
   override setCapacity(capacity: Capacity): void {
     this.#capacity = capacity
   }
 
-  protected queueFor(standing: number): Queue {
-    return standing < MAIN ? this.#small : this.#main
+  protected queueFor(evictionState: number): Queue {
+    return evictionState < MAIN ? this.#small : this.#main
   }
 
   protected chooseVictim(): RowId {
     for (let reprieves = 0; ; reprieves++) {
       const id = this.#nextCandidate()
       if (id === 0) return 0
-      const standing = this.rows.standing(id)
-      const isSmall = standing < MAIN
-      if (standing % MAIN > 0 && reprieves < MAX_REPRIEVES) {
-        this.place(id, isSmall ? MAIN : standing - 1)
+      const evictionState = this.rows.evictionState(id)
+      const isSmall = evictionState < MAIN
+      if (evictionState % MAIN > 0 && reprieves < MAX_REPRIEVES) {
+        this.place(id, isSmall ? MAIN : evictionState - 1)
         continue
       }
       if (isSmall) {

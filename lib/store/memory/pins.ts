@@ -41,13 +41,13 @@ export class PinnedBytes {
   /** Counts a removed body while it is pinned. Buffers that a revalidation passes to `successor` are not counted. */
   add(body: StoredBody, successor?: StoredBody): void {
     for (const name of ['identity', 'gzip', 'br'] as const) {
-      const form = body[name]
-      if (form === undefined || form.length <= LARGE_BODY || form === successor?.[name]) continue
-      const held = pins.get(form.buffer)
+      const bytes = body[name]
+      if (bytes === undefined || bytes.length <= LARGE_BODY || bytes === successor?.[name]) continue
+      const held = pins.get(bytes.buffer)
       if (held === undefined || held.onUnpinned) continue
-      this.bytes += form.length
+      this.bytes += bytes.length
       held.onUnpinned = () => {
-        this.bytes -= form.length
+        this.bytes -= bytes.length
       }
     }
   }

@@ -160,9 +160,9 @@ t.test('s3-fifo does not go round a cache in which everything was hit', async (t
   const policy = policyOfItems('s3-fifo', { bytes: 50_000, entries: Infinity })
   const items = addAll(policy, keys('/', 50_000))
   for (const item of items) policy.touch(item)
-  const before = items.map((item) => item.read('standing'))
+  const before = items.map((item) => item.read('evictionState'))
   t.ok(policy.evict())
-  t.equal(items.filter((item, n) => item.read('standing') !== before[n]).length, 1025)
+  t.equal(items.filter((item, n) => item.read('evictionState') !== before[n]).length, 1025)
 })
 
 t.test('ghosts remember recent keys once, and forget old ones', async (t) => {

@@ -7,7 +7,7 @@ export interface Timeouts {
 }
 
 /** The timers that watch handlers, so that closing the cache can stop them all. */
-export class Deadlines {
+export class TimerSet {
   readonly #timers = new Set<NodeJS.Timeout>()
   #closed = false
 
