@@ -152,7 +152,7 @@ export class AppCache {
     return true
   }
 
-  /** The report waits for the first request, because an app may add its `error` listener after it calls `middleware()`. */
+  /** The report waits for the first request, because an app may add its `error` listener after `middleware()`. */
   #reportMissingInternals(): void {
     if (this.#reportedMissingInternals) return
     this.#reportedMissingInternals = true

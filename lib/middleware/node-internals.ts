@@ -1,5 +1,5 @@
 // Holds every use that the middleware makes of private or undocumented parts of Node.js, and checks that they work.
-// Even a minor release of Node.js may change these parts, so whatever is added here needs a check at the end of the file.
+// Even a minor release of Node.js may change these parts, so each of them has a check at the end of the file.
 import { IncomingMessage, type Server, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import { Duplex } from 'node:stream'
@@ -14,7 +14,7 @@ export const CONNECTION_STATE: readonly string[] = [
   'writableLength',
 ]
 
-/** Takes a function that reads `CONNECTION_STATE`. Returns true if the head has been written and the body has not ended. */
+/** True if the head has been written and the body has not ended. `read` gives the values of `CONNECTION_STATE`. */
 export function isSending(read: (key: string) => unknown): boolean {
   return Boolean(read('_header')) && !read('finished') && !read('destroyed')
 }

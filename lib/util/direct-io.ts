@@ -77,12 +77,16 @@ function tryWrite(fd: number, bytes: Buffer, length: number): number {
 const unflushed: MessageWriter[] = []
 
 function flushAll(): void {
+  // In a tight loop, the waits for memory overlap. Between system calls, each would be paid in full.
+  for (const writer of unflushed) writer.prefetch()
   for (const writer of unflushed) writer.flush()
   unflushed.length = 0
 }
 
 /** Writes each message, a latin1 head in two parts and a body, with one system call. */
 export class MessageWriter {
+  /** Nothing reads this. See `MessageTemplate#prefetch`. */
+  prefetched = 0
   readonly #socket: Socket
   /** True under TLS, which has encrypted or copied the bytes of a write by the time that the call returns. */
   readonly #takesBytesAtOnce: boolean
@@ -120,6 +124,10 @@ export class MessageWriter {
   sendTemplate(head: string, tail: string, template: MessageTemplate): void {
     this.flush()
     this.#defer(head, tail, template)
+  }
+
+  prefetch(): void {
+    if (this.#body instanceof MessageTemplate) this.prefetched = this.#body.prefetch()
   }
 
   /** Call it before anything else writes to the socket, or ends it. */

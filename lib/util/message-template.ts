@@ -14,6 +14,12 @@ export class MessageTemplate {
     this.body = body
   }
 
+  /** Has the processor load the message's start into its caches. Store the result, or V8 will leave the loads out. */
+  prefetch(): number {
+    const bytes = this.#bytes
+    return bytes === undefined ? 0 : bytes.byteLength + (bytes[0] as number)
+  }
+
   /** The message with two texts in its gap. The next call may write over it, so send it or copy it at once. */
   fill(first: string, second: string): Buffer {
     if (this.#bytes !== undefined && first === this.#first && second === this.#second) return this.#bytes

@@ -57,7 +57,9 @@ export class PreparedHead extends MessageTemplate implements Prepared {
   readonly status: number
   readonly saved: number
   #timed: TimedLines | undefined
-  #repeatsUntil = 0
+  /** The end of repeats, in two small integers. V8 would keep one large number in a further object. */
+  #untilSeconds = 0
+  #untilMilliseconds = 0
   /** The `AcceptedCodings#preference` of every client that has been given this head. */
   #preferences = 0
   #replies = 0
@@ -89,18 +91,19 @@ export class PreparedHead extends MessageTemplate implements Prepared {
   setTime(entry: Entry, age: number, ttl: number, detail: Outcome['detail']): void {
     if (this.#timed?.isFor(age, ttl, detail)) return
     this.#timed = timedLinesFor(entry, age, ttl, detail)
-    this.#repeatsUntil = 0
+    this.#untilSeconds = 0
   }
 
   /** Lets plain requests with this preference have the same reply, up to a time that is at most a second away. */
   allowRepeats(preference: number, until: number): void {
     this.#preferences |= preference
-    this.#repeatsUntil = until
+    this.#untilSeconds = Math.floor(until / 1000)
+    this.#untilMilliseconds = Math.floor(until % 1000)
   }
 
   mayRepeat(preference: number, now: number): boolean {
     // More than a second is left only if the clock has been set back.
-    const left = this.#repeatsUntil - now
+    const left = this.#untilSeconds * 1000 + this.#untilMilliseconds - now
     return (this.#preferences & preference) !== 0 && left > 0 && left <= 1000
   }
 

@@ -54,7 +54,7 @@ export class RequestReader {
     return this.#state !== 'head' && this.#state !== 'failed'
   }
 
-  /** Takes one step, such as a head or a piece of a body, and returns the offset after it. It keeps no hold on `bytes`. */
+  /** Takes one step, such as a head or a piece of a body, and returns the offset after it. It does not keep `bytes`. */
   read(bytes: Buffer, start: number, end: number): number {
     switch (this.#state) {
       case 'head':

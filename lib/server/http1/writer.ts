@@ -75,7 +75,8 @@ export class Http1Writer implements Recipient {
     }
     this.started = true
     const asked = this.#asked
-    // What follows a malformed request may be its body. A client that was never asked for its body may or may not send it.
+    // What follows a malformed request may be its body.
+    // A client that was never asked for its body may or may not send it.
     const mayGoOn = asked.keepAlive && !asked.awaitsContinue && reply.outcome.detail !== 'bad-request'
     const keepAliveLines = mayGoOn ? this.#owner.keepAliveLines : undefined
     if (reply instanceof PreparedReply) this.#sendPrepared(reply, keepAliveLines)
