@@ -1,18 +1,27 @@
 // Tunes V8's garbage collector, to keep the proxy's pauses rare and its memory small.
 import { PerformanceObserver } from 'node:perf_hooks'
 import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8'
+import type { Config } from '../config/config.js'
 
 /** The size of the young generation's two halves together, at the limit of Node.js 20 and 22. */
 const LARGEST_YOUNG_GENERATION = 32 * 1024 * 1024
 
+/**
+ * The percentage by which the heap may grow between full collections. This is the most that V8 would choose. After a
+ * quiet moment it would choose 10, and then collect again at once.
+ */
+const GROWTH = 300
+/** Only a full collection frees an HTTP/2 stream, and V8 does not count the memory that one holds outside the heap. */
+const GROWTH_WITH_HTTP2 = 60
+
 const wasGiven = (flag: RegExp) => flag.test(`${process.execArgv.join(' ')} ${process.env.NODE_OPTIONS}`)
 
 /** Call this only in a process that Larder owns. A limit that was given to Node.js takes precedence. */
-export function tuneHeap(): void {
+export function tuneHeap({ tls }: Pick<Config, 'tls'>): void {
   // A connection's first request lives long, so V8 would allocate every later one in the old generation.
   setFlagsFromString('--no-allocation-site-pretenuring')
-  // This is the most that V8 would choose. After a quiet moment it chooses 10%, and then collects again at once.
-  if (!wasGiven(/--heap.growing.percent/)) setFlagsFromString('--heap-growing-percent=300')
+  const growth = tls ? GROWTH_WITH_HTTP2 : GROWTH
+  if (!wasGiven(/--heap.growing.percent/)) setFlagsFromString(`--heap-growing-percent=${growth}`)
   if (Number.parseInt(process.versions.node, 10) > 22 && !wasGiven(/--max.semi.space.size/)) capYoungGeneration()
 }
 

@@ -14,7 +14,7 @@ export interface RunOptions {
 
 /** Runs the proxy as a process's whole job. It resolves once SIGTERM or SIGINT has drained it. */
 export async function runServer({ config, file, flags }: RunOptions): Promise<void> {
-  tuneHeap()
+  tuneHeap(config)
   const logger = createLogger(config.log)
   const reread = () => loadConfig({ file, flags }).config
   let stopping = false

@@ -8,12 +8,11 @@ import { Channel, type Port, type PrimaryCalls, type WorkerCalls } from './chann
 const PURGE_TIMEOUT_MS = 20_000
 const QUESTION_TIMEOUT_MS = 65_000
 
-tuneHeap()
-
 let instance: Instance | undefined
 
 const primary: Channel<WorkerCalls, PrimaryCalls> = new Channel<WorkerCalls, PrimaryCalls>(process as Port, {
   async start(settings) {
+    tuneHeap(settings.config)
     // The instance is created before the next message is read, so the worker cannot miss a purge before it serves.
     instance = new Instance(settings, {
       logger: createLogger(settings.config.log),
