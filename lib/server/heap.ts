@@ -1,7 +1,10 @@
 // Tunes V8's garbage collector, to keep the proxy's pauses rare and its memory small.
 import { PerformanceObserver } from 'node:perf_hooks'
 import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8'
+import { runInNewContext } from 'node:vm'
 import type { Config } from '../config/config.js'
+import type { Engine } from '../engine/engine.js'
+import { LARGE_BODY } from '../store/memory/pins.js'
 
 /** The size of the young generation's two halves together, at the limit of Node.js 20 and 22. */
 const LARGEST_YOUNG_GENERATION = 32 * 1024 * 1024
@@ -13,6 +16,10 @@ const LARGEST_YOUNG_GENERATION = 32 * 1024 * 1024
 const GROWTH = 300
 /** Only a full collection frees an HTTP/2 stream, and V8 does not count the memory that one holds outside the heap. */
 const GROWTH_WITH_HTTP2 = 60
+
+/** V8 collects by itself after about this many bytes of new buffers. */
+const V8_BUFFER_LIMIT = 64 * 1024 * 1024
+const LEAST_BETWEEN_COLLECTIONS = 8 * 1024 * 1024
 
 const wasGiven = (flag: RegExp) => flag.test(`${process.execArgv.join(' ')} ${process.env.NODE_OPTIONS}`)
 
@@ -37,4 +44,28 @@ function capYoungGeneration(): void {
     if (wanted !== factor) setFlagsFromString(`--semi-space-growth-factor=${wanted}`)
     factor = wanted
   }).observe({ type: 'gc' })
+}
+
+/**
+ * A large body leaves as much garbage as its size, in its chunks and again in what it evicts. Beside a small cache, V8
+ * lets too much of that gather. So this collects whenever large bodies of an eighth of the budget have been stored.
+ */
+export function collectAfterLargeBodies(engine: Engine): void {
+  let collect: (() => void) | undefined
+  let stored = 0
+  engine.events.on('store', ({ entry }) => {
+    if (entry.body.length <= LARGE_BODY) return
+    const budget = [...engine.caches.values()].reduce((sum, cache) => sum + cache.memory.usage.limit, 0)
+    stored += entry.body.length
+    if (budget / 8 >= V8_BUFFER_LIMIT || stored < Math.max(LEAST_BETWEEN_COLLECTIONS, budget / 8)) return
+    stored = 0
+    collect ??= exposeCollector()
+    setImmediate(collect)
+  })
+}
+
+/** With this flag, each new context has the function `gc`. */
+function exposeCollector(): () => void {
+  setFlagsFromString('--expose-gc')
+  return runInNewContext('gc') as () => void
 }

@@ -1,7 +1,7 @@
 // Runs the server for the `larder` command, and handles the process's signals.
 import type { Config } from '../config/config.js'
 import { type ConfigFlags, loadConfig } from '../config/load.js'
-import { tuneHeap } from './heap.js'
+import { collectAfterLargeBodies, tuneHeap } from './heap.js'
 import { createLogger, type Logger } from './log/logger.js'
 import type { Service } from './start.js'
 
@@ -28,7 +28,11 @@ export async function runServer({ config, file, flags }: RunOptions): Promise<vo
   const starting: Promise<Service> =
     config.workers > 1
       ? import('./workers/primary.js').then(({ startWorkers }) => startWorkers(config, { reread, logger }))
-      : import('./start.js').then(({ startServer }) => startServer(config, { reread, logger }))
+      : import('./start.js').then(async ({ startServer }) => {
+          const server = await startServer(config, { reread, logger })
+          collectAfterLargeBodies(server.core.engine)
+          return server
+        })
   const service = await starting
   announce(logger, service, config)
 

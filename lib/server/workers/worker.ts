@@ -1,5 +1,5 @@
 // The entry point of a worker process. It reads no config: the primary sends the one that is running.
-import { tuneHeap } from '../heap.js'
+import { collectAfterLargeBodies, tuneHeap } from '../heap.js'
 import { Instance } from '../instance.js'
 import { createLogger } from '../log/logger.js'
 import { Channel, type Port, type PrimaryCalls, type WorkerCalls } from './channel.js'
@@ -26,6 +26,7 @@ const primary: Channel<WorkerCalls, PrimaryCalls> = new Channel<WorkerCalls, Pri
       askSiblings: (question) => primary.call('askSiblings', question, QUESTION_TIMEOUT_MS).catch(() => []),
       reload: () => primary.call('reload', null, QUESTION_TIMEOUT_MS),
     })
+    collectAfterLargeBodies(instance.core.engine)
     return instance.listen()
   },
   apply: async (settings) => instance?.apply(settings),
